@@ -1,0 +1,1 @@
+"""Rotation averaging for online SLAM."""
