@@ -1,0 +1,104 @@
+"""Every setting with its default, description and range. Parameters and flags derive from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, NamedTuple
+
+from rcd_ros.errors import InputError
+
+
+class Spec(NamedTuple):
+    """What is known about one setting. A `live` one may change while the node runs."""
+
+    name: str
+    default: Any
+    description: str
+    bounds: tuple[float, float] | None
+    choices: tuple[str, ...] | None
+    live: bool
+
+
+def _setting(
+    default: object,
+    description: str,
+    bounds: tuple[float, float] | None = None,
+    choices: tuple[str, ...] | None = None,
+    live: bool = False,
+) -> Any:
+    facts = {"description": description, "bounds": bounds, "choices": choices, "live": live}
+    return field(default=default, metadata=facts)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Raises `InputError` for a value of the wrong type or out of range."""
+
+    time_budget_ms: float = _setting(
+        20.0, "Time that one update may take, in milliseconds", (0.01, 3_600_000.0), live=True
+    )
+    weights: str = _setting(
+        "information",
+        "Weigh each edge by its covariance (information), or all alike (unit)",
+        choices=("information", "unit"),
+    )
+    default_sigma: float = _setting(
+        0.02, "Rotation noise of an edge without a usable covariance, in radians", (1e-9, 10.0)
+    )
+    robust: bool = _setting(False, "Find false loop closures and leave them out")
+    inlier_scale: float = _setting(
+        0.0,
+        "With robust, the size of a true edge's residual, in radians; 0 takes it from the data",
+        (0.0, 3.15),
+    )
+    certify_share: float = _setting(
+        0.25,
+        "Share of one core that background certification may use; 0 turns it off",
+        (0.0, 1.0),
+        live=True,
+    )
+    publish_rate: float = _setting(
+        10.0,
+        "Most estimates published per second; 0 publishes after every update",
+        (0.0, 1000.0),
+        live=True,
+    )
+    positions: bool = _setting(True, "Recover positions from the edges' translations")
+    frame_id: str = _setting("map", "Frame named in the header of what is published")
+    graph_type: str = _setting(
+        "", "Message type of the graph topic, such as rtabmap_msgs/msg/MapGraph; empty for none"
+    )
+    best_effort: bool = _setting(
+        False, "Subscribe with best-effort reliability, for publishers that offer no more"
+    )
+    output_file: str = _setting(
+        "", "File that the save service writes: g2o, or TUM if it ends in .tum", live=True
+    )
+    state_file: str = _setting(
+        "", "SQLite file that keeps the graph across restarts; empty for none"
+    )
+
+    def __post_init__(self) -> None:
+        for spec in SPECS.values():
+            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+
+
+SPECS = {item.name: Spec(item.name, item.default, **item.metadata) for item in fields(Settings)}
+
+
+def _checked(spec: Spec, value: object) -> object:
+    if spec.bounds is not None:
+        low, high = spec.bounds
+        if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high:
+            return float(value)
+        expected = f"a number from {low:g} to {high:g}"
+    elif spec.choices is not None:
+        if value in spec.choices:
+            return value
+        expected = " or ".join(spec.choices)
+    elif isinstance(value, type(spec.default)):
+        return value
+    else:
+        expected = "true or false" if isinstance(spec.default, bool) else "text"
+    raise InputError(f"{spec.name} must be {expected}, not {value!r}")
