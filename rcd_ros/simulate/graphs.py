@@ -1,0 +1,70 @@
+"""The graph families of the RCD paper, a lattice, and a graph whose factor fills in."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rcd_ros.simulate.measurement import Poses, Simulation, observe, random_rotations, require
+
+
+def sfm_graph(n: int, density: float, sigma: float, seed: int = 0) -> Simulation:
+    """Unordered views: a cycle, and random further pairs up to `density` (1: every pair)."""
+    rng = np.random.default_rng(seed)
+    pairs = _cycle_and_random_pairs(n, _edge_count(n, density), rng)
+    return observe(_scattered(n, rng), pairs, sigma, rng, sequential=False)
+
+
+def slam_graph(n: int, density: float, sigma: float, seed: int = 0) -> Simulation:
+    """Views along a closed path, each joined to its nearest ones up to `density`."""
+    rng = np.random.default_rng(seed)
+    pairs = _cycle_pairs(n, np.arange(_edge_count(n, density)))
+    angle = 2 * np.pi * np.arange(n) / n
+    attitude = np.column_stack([angle + np.pi / 2, 0.3 * np.sin(3 * angle), 0.2 * np.sin(angle)])
+    circle = np.column_stack([np.cos(angle), np.sin(angle), np.zeros(n)]) * n / (2 * np.pi)
+    return observe(Poses(Rotation.from_euler("ZYX", attitude), circle), pairs, sigma, rng)
+
+
+def sparse_random_graph(n: int, degree: float, sigma: float, seed: int = 0) -> Simulation:
+    """A cycle and random pairs up to a mean `degree`. No ordering keeps its factor sparse."""
+    require(2 <= degree <= n - 1, "degree must be from 2 to n - 1", degree)
+    rng = np.random.default_rng(seed)
+    pairs = _cycle_and_random_pairs(n, round(n * degree / 2), rng)
+    return observe(_scattered(n, rng), pairs, sigma, rng, sequential=False)
+
+
+def lattice(side: int, sigma: float, seed: int = 0) -> Simulation:
+    """A cube of side^3 nodes joined along its three axes, numbered along one winding path."""
+    require(side >= 2, "side must be at least 2", side)
+    rng = np.random.default_rng(seed)
+    layer = np.arange(side * side).reshape(side, side)
+    layer[1::2] = layer[1::2, ::-1].copy()
+    node = np.stack([z * side**2 + (side**2 - 1 - layer if z % 2 else layer) for z in range(side)])
+    positions = np.empty((side**3, 3))
+    positions[node.ravel()] = np.indices(node.shape).reshape(3, -1).T[:, ::-1]
+    slabs = [np.moveaxis(node, axis, 0) for axis in range(3)]
+    pairs = np.vstack([np.column_stack([s[:-1].ravel(), s[1:].ravel()]) for s in slabs])
+    truth = Poses(random_rotations(side**3, rng), positions)
+    return observe(truth, np.sort(pairs, axis=1), sigma, rng)
+
+
+def _edge_count(n: int, density: float) -> int:
+    """The inverse of the paper's density, (m - n) / (n (n - 1) / 2 - n)."""
+    require(n >= 3, "n must be at least 3", n)
+    require(0 <= density <= 1, "density must be from 0 to 1", density)
+    return n + round(density * (n * (n - 1) // 2 - n))
+
+
+def _cycle_pairs(n: int, ranks: np.ndarray) -> np.ndarray:
+    """Pairs by their rank among all n (n - 1) / 2, nearest on the cycle first."""
+    first = ranks % n
+    return np.sort(np.column_stack([first, (first + 1 + ranks // n) % n]), axis=1)
+
+
+def _cycle_and_random_pairs(n: int, edges: int, rng: np.random.Generator) -> np.ndarray:
+    further = n + rng.choice(n * (n - 1) // 2 - n, size=edges - n, replace=False)
+    return _cycle_pairs(n, np.concatenate([np.arange(n), further]))
+
+
+def _scattered(n: int, rng: np.random.Generator) -> Poses:
+    return Poses(random_rotations(n, rng), rng.normal(scale=10.0, size=(n, 3)))

@@ -1,0 +1,56 @@
+"""Fixtures for the public pose graphs, and a DDS environment that stays on this machine."""
+
+import csv
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# Set before any test imports rclpy; child processes inherit them.
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ.pop("ROS_STATIC_PEERS", None)
+os.environ.pop("ROS_DISCOVERY_SERVER", None)
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+# Domains above 101 collide with Linux's ephemeral ports, and 0 is where the user's robot is.
+os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 101)
+
+# Child processes test this checkout too, wherever they start.
+sys.path.insert(0, str(ROOT))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
+
+# The same examples on every run, and no deadline: a first call may compile kernels.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public pose graphs, which are not ours to ship."""
+    folder = Path(os.environ.get("RCD_DATA") or ROOT.parent / "shared" / "data")
+    if not (folder / "optima.tsv").is_file():
+        pytest.skip(f"no public pose graphs in {folder}; set RCD_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def optima(data):
+    """File name -> its size and proven optimal costs ("information" is None where it has none)."""
+    with open(data / "optima.tsv", newline="") as table:
+        return {
+            row["file"]: {
+                "nodes": int(row["nodes"]),
+                "edges": int(row["edges"]),
+                "unit": float(row["cost_unit"]),
+                "information": (
+                    None if row["cost_information"] == "-" else float(row["cost_information"])
+                ),
+            }
+            for row in csv.DictReader(table, delimiter="\t")
+        }
