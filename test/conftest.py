@@ -30,6 +30,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--install", action="store_true", help="also test the ways to install")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("install") and not item.config.getoption("--install"):
+        pytest.skip("installs packages and compiles anew; run with --install")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public pose graphs, which are not ours to ship."""
