@@ -19,6 +19,9 @@ class Pose(NamedTuple):
     quaternion_xyzw: Quaternion
 
 
+IDENTITY = Pose((0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0))
+
+
 class Edge(NamedTuple):
     """A measurement of `inverse(T_source) * T_target`. Equal edges are repeats.
 
@@ -45,7 +48,7 @@ class GraphChange:
     When `whole` is set, `edges` is all that its sender holds, and whatever the same `scope` sent
     before and now leaves out is withdrawn. `withdrawn` names pairs of nodes whose loop closures
     the sender takes back. `skipped` counts by kind what we have no use for, and `problems` has
-    one line for each thing that was wrong.
+    one line for each thing that was wrong. `refused` counts the edges lost to such problems.
     """
 
     edges: list[Edge] = field(default_factory=list)
@@ -56,3 +59,4 @@ class GraphChange:
     scope: str = ""
     skipped: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
+    refused: int = 0

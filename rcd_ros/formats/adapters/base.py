@@ -1,0 +1,119 @@
+"""What all adapters share. Messages are duck-typed: rclpy's and rosbags' serve alike."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rcd_ros.errors import InputError
+from rcd_ros.formats.builder import EdgeBuilder
+from rcd_ros.ids import NodeId
+from rcd_ros.records import Edge, GraphChange, Pose, Quaternion, Vector
+from rcd_ros.settings import Settings
+
+Message = Any
+Types = Callable[[str], Any]  # "geometry_msgs/msg/Pose" -> the class of that message
+RawPose = tuple[Vector, Quaternion]
+
+
+class NotAPoseGraphError(InputError):
+    """Messages of a type we read, which describe something else: the tf tree, or odometry."""
+
+
+class Adapter(ABC):
+    """Turns the messages of one topic into changes of a graph. Use one instance a topic.
+
+    `topic` is the name after remapping. Publishers of every type are reliable by default.
+    """
+
+    type_name: ClassVar[str]
+    default_topic: ClassVar[str]
+    latched: ClassVar[bool] = False  # transient-local
+    always_whole: ClassVar[bool] = False  # so that only the newest message matters
+    install: ClassVar[str]  # how to get the message package
+    republishes: ClassVar[str | None] = None  # the type that `write` returns
+
+    def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
+        self.builder = EdgeBuilder(settings)
+        self.topic = topic
+
+    @abstractmethod
+    def read(self, message: Message) -> GraphChange:
+        """Bad edges are counted and described in the result. Raises only `NotAPoseGraphError`."""
+
+    def write(
+        self,
+        types: Types,
+        header: Message,
+        poses: Mapping[NodeId, Pose],
+        edges: Collection[Edge],
+        rejected: Collection[Edge],
+        stamps: Mapping[NodeId, float],
+    ) -> Message:
+        """The solved graph as a `republishes` message. `rejected` is part of `edges`.
+
+        Nodes whose ids the type cannot hold are left out. May run beside `read`, in another thread.
+        """
+        raise InputError(f"a solved graph cannot be written as {self.type_name}")
+
+
+def refuse(change: GraphChange, source: object, target: object, error: InputError) -> None:
+    change.refused += 1
+    change.problems.append(f"edge {source!r:.60} -> {target!r:.60} is left out: {error}")
+
+
+def raw_pose(pose: Message) -> RawPose:
+    p, q = pose.position, pose.orientation
+    return (float(p.x), float(p.y), float(p.z)), (float(q.x), float(q.y), float(q.z), float(q.w))
+
+
+def raw_transform(transform: Message) -> RawPose:
+    p, q = transform.translation, transform.rotation
+    return (float(p.x), float(p.y), float(p.z)), (float(q.x), float(q.y), float(q.z), float(q.w))
+
+
+def raw_matrix(values: Any) -> bytes:
+    """A matrix as a key that is quick to make and to hash, and equals itself with NaN in it."""
+    return np.asarray(values, dtype=np.float64).tobytes()
+
+
+def matrix_values(raw: bytes, count: int) -> list[float]:
+    if len(raw) != 8 * count:
+        raise InputError(f"its matrix has {len(raw) // 8} values instead of {count}")
+    return np.frombuffer(raw).tolist()
+
+
+def seconds(header: Message) -> float:
+    return header.stamp.sec + 1e-9 * header.stamp.nanosec
+
+
+def header_message(types: Types, stamp: float, frame_id: str) -> Message:
+    whole = min(math.floor(stamp), 2**31 - 1)
+    nanosec = min(round((stamp - whole) * 1e9), 999_999_999)
+    time = types("builtin_interfaces/msg/Time")(sec=whole, nanosec=nanosec)
+    return types("std_msgs/msg/Header")(stamp=time, frame_id=frame_id)
+
+
+def pose_message(types: Types, translation: Vector, quaternion_xyzw: Quaternion) -> Message:
+    x, y, z = map(float, translation)  # rclpy sends any other kind of number as garbage.
+    return types("geometry_msgs/msg/Pose")(
+        position=types("geometry_msgs/msg/Point")(x=x, y=y, z=z),
+        orientation=_quaternion_message(types, quaternion_xyzw),
+    )
+
+
+def transform_message(types: Types, translation: Vector, quaternion_xyzw: Quaternion) -> Message:
+    x, y, z = map(float, translation)
+    return types("geometry_msgs/msg/Transform")(
+        translation=types("geometry_msgs/msg/Vector3")(x=x, y=y, z=z),
+        rotation=_quaternion_message(types, quaternion_xyzw),
+    )
+
+
+def _quaternion_message(types: Types, quaternion_xyzw: Quaternion) -> Message:
+    x, y, z, w = map(float, quaternion_xyzw)
+    return types("geometry_msgs/msg/Quaternion")(x=x, y=y, z=z, w=w)
