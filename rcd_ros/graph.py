@@ -36,7 +36,7 @@ class Delta:
 class PoseGraph:
     """Nodes in order of age, the first pose and stamp given for each, and the distinct edges.
 
-    The attributes are for reading; only `apply` changes them.
+    The attributes are for reading; only the methods change them.
     """
 
     def __init__(self) -> None:
@@ -70,6 +70,10 @@ class PoseGraph:
             self._last_sent[change.scope] = list(change.edges)
         self._remove_orphans(change, delta)
         return delta
+
+    def revise_poses(self, poses: dict[NodeId, Pose]) -> None:
+        """Put later poses in place of the first ones, for the nodes that have one."""
+        self.poses = {node: poses.get(node, first) for node, first in self.poses.items()}
 
     def _new_nodes(self, change: GraphChange, edges: list[Edge]) -> list[NodeId]:
         named = [*change.poses, *(end for edge in edges for end in edge[:2])]

@@ -1,8 +1,43 @@
-"""Products and inverses of poses."""
+"""Products and inverses of poses, and chains of them."""
 
 from __future__ import annotations
 
-from rcd_ros.records import Pose, Quaternion, Vector
+import heapq
+from collections import defaultdict
+
+from rcd_ros.graph import PoseGraph
+from rcd_ros.ids import NodeId
+from rcd_ros.records import IDENTITY, Pose, Quaternion, Vector
+
+
+def dead_reckoning(graph: PoseGraph) -> dict[NodeId, Pose]:
+    """Poses from chaining edges, without closing any loop, in order of age.
+
+    The chain prefers marked odometry, then edges between nodes close in age. Each component starts
+    from its first node's given pose.
+    """
+    age = {node: index for index, node in enumerate(graph.nodes)}
+    edges = list(graph.edges)
+    incident = defaultdict(list)
+    for number, edge in enumerate(edges):
+        rank = (not edge.odometry, abs(age[edge.source] - age[edge.target]), number)
+        incident[edge.source].append(rank)
+        incident[edge.target].append(rank)
+    poses: dict[NodeId, Pose] = {}
+    for root in (node for node in graph.nodes if node not in poses):
+        poses[root] = graph.poses.get(root, IDENTITY)
+        frontier = sorted(incident[root])
+        while frontier:
+            source, target, *measured = edges[heapq.heappop(frontier)[2]][:4]
+            if source in poses and target in poses:
+                continue
+            step = Pose._make(measured)
+            if target in poses:
+                source, target, step = target, source, inverse(step)
+            poses[target] = compose(poses[source], step)
+            for rank in incident[target]:
+                heapq.heappush(frontier, rank)
+    return {node: poses[node] for node in graph.nodes}
 
 
 def compose(first: Pose, second: Pose) -> Pose:

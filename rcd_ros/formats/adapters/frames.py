@@ -28,7 +28,7 @@ def frame_to_id(name: str) -> NodeId:
     return checked_id(name)
 
 
-class _FrameAdapter(Adapter):
+class FrameAdapter(Adapter):
     instead: str  # what messages of this type usually are, when they are not edges
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
@@ -78,7 +78,7 @@ class _FrameAdapter(Adapter):
         seen.add(hash(raw))
 
 
-class TransformAdapter(_FrameAdapter):
+class TransformAdapter(FrameAdapter):
     type_name = "geometry_msgs/msg/TransformStamped"
     default_topic = "edges"
     install = "apt install ros-$ROS_DISTRO-geometry-msgs"
@@ -90,7 +90,7 @@ class TransformAdapter(_FrameAdapter):
         return change
 
 
-class OdometryAdapter(_FrameAdapter):
+class OdometryAdapter(FrameAdapter):
     type_name = "nav_msgs/msg/Odometry"
     default_topic = "edges_with_covariance"
     install = "apt install ros-$ROS_DISTRO-nav-msgs"
@@ -103,7 +103,7 @@ class OdometryAdapter(_FrameAdapter):
         return change
 
 
-class TfAdapter(_FrameAdapter):
+class TfAdapter(FrameAdapter):
     type_name = "tf2_msgs/msg/TFMessage"
     default_topic = "graph"
     install = "apt install ros-$ROS_DISTRO-tf2-msgs"

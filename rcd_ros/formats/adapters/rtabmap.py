@@ -16,9 +16,8 @@ from rcd_ros.ids import NodeId
 from rcd_ros.records import IDENTITY, Edge, GraphChange, Pose
 
 _NEIGHBOUR, _GLOBAL_CLOSURE, _MERGED_NEIGHBOUR = 0, 1, 6
-_VIRTUAL_CLOSURE = 5  # holds a planned path together, and measures nothing
-_MEASUREMENTS = frozenset(range(7)) - {_VIRTUAL_CLOSURE}
-_OTHER_KINDS = {_VIRTUAL_CLOSURE: "virtual closure", 7: "prior", 8: "landmark", 9: "gravity"}
+_MEASUREMENTS = range(7)  # odometry and five kinds of closure
+_OTHER_KINDS = {7: "prior", 8: "landmark", 9: "gravity"}
 
 
 class MapGraphAdapter(SystemAdapter):
@@ -108,7 +107,8 @@ class MapDataAdapter(MapGraphAdapter):
 
     def read(self, message: Message) -> GraphChange:
         change = self._read_graph(message.graph, base.seconds(message.header))
-        change.stamps.update((n.id, n.stamp) for n in message.nodes if 0.0 < n.stamp < 2**31)
+        nodes = getattr(message, "nodes", ())  # unread in a bag without type definitions
+        change.stamps.update((n.id, n.stamp) for n in nodes if 0.0 < n.stamp < 2**31)
         return change
 
 

@@ -1,0 +1,101 @@
+"""Message layouts: a bag's own where it has them, else the ones we know."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+from rosbags.interfaces import MessageDefinitionFormat
+from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from rcd_ros.formats.adapters.base import Message
+from rcd_ros.formats.bags.storage import is_ros1
+
+_HEADER, _POSE, _TRANSFORM = "std_msgs/Header", "geometry_msgs/Pose", "geometry_msgs/Transform"
+_MAP_DATA = "rtabmap_msgs/msg/MapData"
+_LAYOUTS = {
+    "rtabmap_msgs/msg/Link": (
+        f"int32 from_id, int32 to_id, int32 type, {_TRANSFORM} transform, float64[36] information"
+    ),
+    "rtabmap_msgs/msg/MapGraph": (
+        f"{_HEADER} header, {_TRANSFORM} map_to_odom, int32[] poses_id, {_POSE}[] poses, "
+        "Link[] links"
+    ),
+    # Sensor data follows, in a layout that changes between releases and that we do not need.
+    _MAP_DATA: f"{_HEADER} header, MapGraph graph",
+    "pose_graph_tools_msgs/msg/PoseGraphNode": (
+        f"{_HEADER} header, int32 robot_id, uint64 key, {_POSE} pose"
+    ),
+    "pose_graph_tools_msgs/msg/PoseGraphEdge": (
+        f"{_HEADER} header, uint64 key_from, uint64 key_to, int32 robot_from, int32 robot_to, "
+        f"int32 type, {_POSE} pose, float64[36] covariance"
+    ),
+    "pose_graph_tools_msgs/msg/PoseGraph": (
+        f"{_HEADER} header, PoseGraphNode[] nodes, PoseGraphEdge[] edges"
+    ),
+    "slam_toolbox/msg/GraphNode": f"int32 node_id, {_POSE} pose",
+    "slam_toolbox/msg/GraphEdge": (
+        f"int32 source_id, int32 target_id, {_POSE} relative_pose, float64[9] covariance"
+    ),
+    "slam_toolbox/msg/PoseGraph": f"{_HEADER} header, GraphNode[] nodes, GraphEdge[] edges",
+}
+_FORMER_NAMES = {
+    "rtabmap_ros/msg/MapGraph": "rtabmap_msgs/msg/MapGraph",
+    "rtabmap_ros/msg/MapData": _MAP_DATA,
+    "pose_graph_tools/msg/PoseGraph": "pose_graph_tools_msgs/msg/PoseGraph",
+    "tf/msg/tfMessage": "tf2_msgs/msg/TFMessage",
+}
+
+
+def current_name(type_name: str) -> str:
+    return _FORMER_NAMES.get(type_name, type_name)
+
+
+@cache
+def known_types() -> Typestore:
+    """ROS 2's standard messages, and the graph messages of the SLAM systems."""
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    for name, layout in _LAYOUTS.items():
+        store.register(get_types_from_msg(layout.replace(", ", "\n"), name))
+    return store
+
+
+def decoder(connection: Any) -> Callable[[bytes], Message]:
+    """Only this connection's definition is parsed, so a fault in another topic's is harmless."""
+    definition = connection.msgdef
+    if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
+        name = current_name(connection.msgtype)
+        if name == _MAP_DATA:
+            return _decode_start_of_map_data
+        return partial(known_types().deserialize_cdr, typename=name)
+    if definition.format == MessageDefinitionFormat.IDL:
+        types = {}
+        for text in re.split(r"={80}\nIDL: .*\n", definition.data):
+            types.update(get_types_from_idl(text) if text.strip() else {})
+    else:
+        types = get_types_from_msg(definition.data, connection.msgtype)
+    store = get_typestore(Stores.EMPTY)
+    store.register(
+        {
+            name: (constants, [(_snake_case(field), kind) for field, kind in fields])
+            for name, (constants, fields) in types.items()
+        }
+    )
+    decode = store.deserialize_ros1 if is_ros1(connection) else store.deserialize_cdr
+    return partial(decode, typename=connection.msgtype)
+
+
+def _snake_case(field: str) -> str:
+    """Under ROS 1, RTAB-Map's fields are `fromId`, `posesId` and so on."""
+    return re.sub("(?<=[a-z])[A-Z]", lambda capital: "_" + capital[0].lower(), field)
+
+
+def _decode_start_of_map_data(data: bytes) -> Message:
+    """As `deserialize_cdr`, which would refuse the bytes that are left over."""
+    store = known_types()
+    layout = store.get_msgdef(_MAP_DATA)
+    decode = layout.deserialize_cdr_le if data[1] else layout.deserialize_cdr_be
+    return decode(data[4:], 0, layout.cls, store)[0]
