@@ -76,7 +76,7 @@ class PoseGraph:
         self.poses = {node: poses.get(node, first) for node, first in self.poses.items()}
 
     def _new_nodes(self, change: GraphChange, edges: list[Edge]) -> list[NodeId]:
-        named = [*change.poses, *(end for edge in edges for end in edge[:2])]
+        named = [*change.nodes, *change.poses, *(end for edge in edges for end in edge[:2])]
         return list(dict.fromkeys(node for node in named if node not in self.nodes))
 
     def _find_removals(self, change: GraphChange, sent: dict[Edge, None], delta: Delta) -> None:

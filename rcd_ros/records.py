@@ -49,6 +49,7 @@ class GraphChange:
     before and now leaves out is withdrawn. `withdrawn` names pairs of nodes whose loop closures
     the sender takes back. `skipped` counts by kind what we have no use for, and `problems` has
     one line for each thing that was wrong. `refused` counts the edges lost to such problems.
+    New nodes age in the order of `nodes`, then of `poses`, then of `edges`.
     """
 
     edges: list[Edge] = field(default_factory=list)
@@ -60,3 +61,4 @@ class GraphChange:
     skipped: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
     refused: int = 0
+    nodes: list[NodeId] = field(default_factory=list)

@@ -70,17 +70,16 @@ def read_changes(
 def keyframes(graph: PoseGraph) -> list[GraphChange]:
     """One change a node, in order of age: its pose, and its edges to older nodes."""
     age = {node: index for index, node in enumerate(graph.nodes)}
-    changes = [GraphChange() for _ in age]
+    changes = [GraphChange(nodes=[node]) for node in age]
     for node, pose in graph.poses.items():
         changes[age[node]].poses[node] = pose
+    for node, stamp in graph.stamps.items():
+        changes[age[node]].stamps[node] = stamp
     # Odometry goes first, so that a new node is placed by it and not by a loop closure.
     by_reach = sorted(graph.edges, key=lambda e: (not e.odometry, -min(age[e[0]], age[e[1]])))
     for edge in by_reach:
         changes[max(age[edge.source], age[edge.target])].edges.append(edge)
-    for change in changes:
-        named = [*change.poses, *(end for edge in change.edges for end in edge[:2])]
-        change.stamps = {node: graph.stamps[node] for node in named if node in graph.stamps}
-    return [change for change in changes if change.edges or change.poses]
+    return changes
 
 
 def _recorded_changes(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sqlite3
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Final
 
 from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 
@@ -16,7 +17,7 @@ from rcd_ros.formats.reading import keyframes
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph import PoseGraph
 
-_VERSION = 8  # the newest whose metadata Humble reads
+_VERSION: Final = 8  # the newest whose metadata Humble reads
 _START = 1_000_000_000  # nanoseconds
 _INTERVAL = 2_000_000  # between edges: 500 a second at `ros2 bag play`'s own speed
 
