@@ -10,6 +10,12 @@ from rcd_ros.ids import NodeId
 from rcd_ros.records import IDENTITY, Pose, Quaternion, Vector
 
 
+def starting_poses(graph: PoseGraph) -> dict[NodeId, Pose]:
+    """The input's poses, in order of age, with dead reckoning for the nodes that have none."""
+    chained = dead_reckoning(graph) if len(graph.poses) < len(graph.nodes) else {}
+    return {node: graph.poses.get(node) or chained[node] for node in graph.nodes}
+
+
 def dead_reckoning(graph: PoseGraph) -> dict[NodeId, Pose]:
     """Poses from chaining edges, without closing any loop, in order of age.
 

@@ -1,0 +1,5 @@
+import sys
+
+from rcd_ros.cli.main import main
+
+sys.exit(main())

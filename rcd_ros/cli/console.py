@@ -1,0 +1,81 @@
+"""What the user sees beside the result. All of it goes to stderr."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event, Thread
+from typing import Any
+
+from rcd_ros.formats.text import Progress
+
+_QUIET_SECONDS = 0.5  # Work shorter than this shows no bar, and never imports tqdm.
+_SHARE = "{desc} {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
+
+
+def note(text: str) -> None:
+    # On a terminal, first wipe any progress bar from the line.
+    print("\r\x1b[K" if sys.stderr.isatty() else "", f"rcd: {text}", sep="", file=sys.stderr)
+
+
+def warn(text: str) -> None:
+    note(f"warning: {text}")
+
+
+class Warnings(list[str]):
+    """Shows each warning at once, and keeps it for the JSON report."""
+
+    def __call__(self, text: str) -> None:
+        warn(text)
+        self.append(text)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress | None]:
+    """Gives `progress(done, total)`, or None where stderr is not a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    started = time.monotonic()
+    bar: Any = None
+
+    def progress(done: int, total: int) -> None:
+        nonlocal bar
+        if bar is not None:
+            bar.update(done - bar.n)
+        elif time.monotonic() - started > _QUIET_SECONDS:
+            bar = _tqdm(desc=label, initial=done, total=total, bar_format=_SHARE)
+
+    try:
+        yield progress
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+@contextmanager
+def clock(label: str) -> Iterator[None]:
+    """Shows the time so far, for work whose end cannot be foreseen."""
+    finished = Event()
+
+    def tick() -> None:
+        if sys.stderr.isatty() and not finished.wait(2 * _QUIET_SECONDS):
+            with _tqdm(desc=label, bar_format="{desc} {elapsed}") as bar:
+                while not finished.wait(_QUIET_SECONDS):
+                    bar.refresh()
+
+    thread = Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+
+
+def _tqdm(**options: Any) -> Any:
+    from tqdm import tqdm  # type: ignore[import-untyped]
+
+    return tqdm(leave=False, file=sys.stderr, **options)

@@ -1,0 +1,60 @@
+"""Picks the command, and turns our errors into a message and an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from rcd_ros.errors import RcdError
+
+# Each is a module here with `add_arguments(parser)` and `run(args) -> int`.
+_COMMANDS = {
+    "demo": "run the node and a player on a simulated drive with loop closures",
+    "solve": "solve a whole graph at once",
+    "replay": "feed a graph to the online engine keyframe by keyframe, without ROS",
+    "play": "publish the edges of a graph to a running node",
+    "certify": "judge the vertices of a graph as they stand, whoever computed them",
+    "convert": "turn a graph file into a rosbag2, or a bag into a graph file",
+}
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words).parse_args(words)
+        status = args.run(args)
+        sys.stdout.flush()
+        return status
+    except RcdError as error:
+        print(f"rcd: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more on exit, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+
+
+def _parser(words: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rcd",
+        description="Rotation averaging for SLAM pose graphs, with a proof of optimality.",
+        epilog="Exit status: 0 done, 1 not certified (from certify), 2 bad input or usage.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
+        )
+        if words[:1] == [name]:  # Only the chosen command pays for its imports.
+            module = import_module(f"rcd_ros.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,170 @@
+"""The result of a command: as text or JSON, and as the files that were asked for."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from rcd_ros.cli import console
+from rcd_ros.formats import write_result
+from rcd_ros.formats.rigid import starting_poses
+from rcd_ros.graph import PoseGraph
+from rcd_ros.ids import NodeId
+from rcd_ros.records import Edge, Pose
+
+if TYPE_CHECKING:
+    from rcd_ros import Solution
+    from rcd_ros.cli.plot import History
+
+_MOST_NAMED = 5  # edges in a line of text; the JSON has them all
+_MEANINGS = {
+    "certified": "proven globally optimal",
+    "converged": "a stationary point, not proven optimal",
+    "in_progress": "not a stationary point",
+}
+
+
+@dataclass
+class Outcome:
+    graph: PoseGraph
+    solution: Solution
+    edges: Sequence[Edge | None]  # by the solution's edge numbers
+    warn: console.Warnings
+
+    def warn_of_components(self) -> None:
+        if self.solution.components > 1:
+            self.warn(
+                f"the graph has {self.solution.components} components; each is solved in a frame "
+                "of its own, fixed by its first node"
+            )
+
+    def warn_of_false_closures(self) -> None:
+        suspects = self._described(self.solution.suspects)
+        if suspects:
+            self.warn(
+                f"the residuals point to false loop closures, the worst being {_named(suspects)}; "
+                "--robust finds such edges and leaves them out"
+            )
+
+    def facts(self) -> dict[str, Any]:
+        """The fields that every command reports."""
+        names = "nodes edges components cost lower_bound status seconds density residual_bound"
+        return {name: getattr(self.solution, name) for name in names.split()}
+
+    def solving_facts(self) -> dict[str, Any]:
+        solution = self.solution
+        rejected = self._described(solution.rejected)
+        return {
+            **self.facts(),
+            "epochs": solution.epochs,
+            "refinements": solution.refinements,
+            "escapes": solution.escapes,
+            "inlier_scale": solution.inlier_scale,
+            "refers_to": "kept edges" if rejected else "all edges",
+            "rejected": sorted(rejected, key=lambda edge: -edge["residual"]),
+        }
+
+    def _described(self, numbers: Sequence[int]) -> list[dict[str, Any]]:
+        residuals = self.solution.residuals if len(numbers) else ()
+        return [
+            {"source": edge.source, "target": edge.target, "residual": float(residuals[number])}
+            for number in numbers
+            if (edge := self.edges[number]) is not None
+        ]
+
+
+def finish(
+    args: argparse.Namespace,
+    outcome: Outcome,
+    poses: Callable[[], Mapping[NodeId, Pose]],
+    facts: Mapping[str, Any],
+    history: History | None = None,
+) -> None:
+    """End `solve` or `replay`. Positions cost a linear solve, so `poses` is called only for files."""
+    outcome.warn_of_components()
+    if not args.robust:
+        outcome.warn_of_false_closures()
+    facts = {**outcome.solving_facts(), **facts}
+    if args.output or args.plot:
+        with console.clock("writing"):
+            _write_files(args, outcome, poses(), history)
+    show(facts, outcome.warn, args.json)
+
+
+def _write_files(
+    args: argparse.Namespace,
+    outcome: Outcome,
+    poses: Mapping[NodeId, Pose],
+    history: History | None,
+) -> None:
+    graph, solution = outcome.graph, outcome.solution
+    rejected = [edge for number in solution.rejected if (edge := outcome.edges[number])]
+    if args.output:
+        write_result(args.output, poses, graph.edges, rejected, graph.stamps)
+    if args.plot:
+        from rcd_ros.cli.plot import plot_run
+
+        title = (
+            f"{args.input.name}: {solution.nodes:,} nodes, {solution.edges:,} edges, "
+            f"cost {solution.cost:.6g}, {solution.status}{' for the kept edges' if rejected else ''}"
+        )
+        before = starting_poses(graph)
+        plot_run(args.plot, before, poses, graph.edges, rejected, history=history, title=title)
+
+
+def show(facts: Mapping[str, Any], warnings: Sequence[str], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({**facts, "warnings": warnings}, default=lambda number: number.item()))
+    else:
+        print("\n".join(f"{label:<15}{text}" for label, text in _lines(facts)))
+
+
+def _lines(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    bound, rejected = facts["lower_bound"], facts.get("rejected")
+    size = f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"
+    parts = f"{facts['components']:,} component{'s' if facts['components'] != 1 else ''}"
+    lines = [
+        ("graph", f"{size}, {parts}, density {facts['density']:.3g}"),
+        ("status", f"{facts['status']}: {_MEANINGS[facts['status']]}"),
+        ("cost", f"{facts['cost']:.10g}"),
+        ("lower bound", "none" if bound is None else f"{bound:.10g}"),
+    ]
+    if "optimum" in facts:
+        lines.append(_distance_line(facts))
+    if facts["residual_bound"] is not None:
+        lines.append(("residual bound", _degrees(facts["residual_bound"])))
+    if facts.get("inlier_scale") is not None:
+        lines.append(("inlier scale", _degrees(facts["inlier_scale"])))
+    if rejected:
+        lines.append(("rejected", f"{len(rejected):,} of the edges: {_named(rejected)}"))
+        lines.append(("", "status, cost and bound refer to the kept edges"))
+    if "epochs" in facts:
+        work = (f"{name} {facts[name]:,}" for name in ("epochs", "refinements", "escapes"))
+        lines.append(("work", ", ".join(work)))
+    if "updates" in facts:
+        latency = ", ".join(f"{name} {ms:.3g} ms" for name, ms in facts["latency_ms"].items())
+        lines.append(("updates", f"{facts['updates']:,}: {latency}"))
+    return [*lines, ("time", f"{facts['seconds']:.3g} s")]
+
+
+def _distance_line(facts: Mapping[str, Any]) -> tuple[str, str]:
+    optimum, excess = facts["optimum"], facts["excess"]
+    share = f" ({100 * excess / optimum:.3g}%)" if excess < 1e6 * optimum else ""
+    above = "" if facts["status"] == "certified" else f"; these poses are {excess:.4g}{share} above"
+    return "optimum" if facts["optimum_certified"] else "best found", f"{optimum:.10g}{above}"
+
+
+def _named(edges: Sequence[Mapping[str, Any]]) -> str:
+    named = [
+        f"{edge['source']!a} -> {edge['target']!a} ({_degrees(edge['residual'])})"
+        for edge in edges[:_MOST_NAMED]
+    ]
+    return ", ".join(named) + (", ..." if len(edges) > _MOST_NAMED else "")
+
+
+def _degrees(radians: float) -> str:
+    return f"{math.degrees(radians):.3g} deg"
