@@ -39,6 +39,16 @@ def pytest_runtest_setup(item):
         pytest.skip("installs packages and compiles anew; run with --install")
 
 
+@pytest.fixture
+def live(tmp_path):
+    """A namespace for real ROS processes, and a client in it. Skips where there is no ROS."""
+    from live import Live
+
+    session = Live(tmp_path)
+    yield session
+    session.close()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public pose graphs, which are not ours to ship."""
