@@ -1,1 +1,44 @@
-"""Rotation averaging for online SLAM."""
+"""Certifiably optimal rotation averaging for online SLAM.
+
+The solver is imported on first use, so that commands which do not need numba start quickly.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rcd_ros.errors import InputError, LimitError, RcdError, StateError, UnknownIdError
+
+if TYPE_CHECKING:
+    from rcd_ros.online.averager import Averager, Report
+    from rcd_ros.solver.batch import certify, solve
+    from rcd_ros.solver.solution import Solution
+
+__all__ = [
+    "Averager",
+    "InputError",
+    "LimitError",
+    "RcdError",
+    "Report",
+    "Solution",
+    "StateError",
+    "UnknownIdError",
+    "certify",
+    "solve",
+]
+
+_HOMES = {
+    "Averager": "online.averager",
+    "Report": "online.averager",
+    "Solution": "solver.solution",
+    "certify": "solver.batch",
+    "solve": "solver.batch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]

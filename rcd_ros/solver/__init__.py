@@ -1,0 +1,1 @@
+"""Rotation averaging on arrays: sweeps, refinement, factorisation, certificates and escapes."""

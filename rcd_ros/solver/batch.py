@@ -1,0 +1,142 @@
+"""Whole graphs at once: `solve` and `certify`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rcd_ros.errors import InputError
+from rcd_ros.ids import NodeId
+from rcd_ros.solver.certificate import is_certified
+from rcd_ros.solver.components import Outcome, optimise
+from rcd_ros.solver.cost import evaluate
+from rcd_ros.solver.descent import Descent
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.intake import Problem, take_in
+from rcd_ros.solver.jit import Array
+from rcd_ros.solver.placement import assemble, regauge
+from rcd_ros.solver.quaternions import random_rotations
+from rcd_ros.solver.slices import finish
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
+
+METHODS = ("auto", "rcd", "rcdl", "bcd")
+STARTS = ("auto", "tree", "random", "file")
+
+
+def solve(
+    pairs: Any,
+    quaternions_xyzw: Any,
+    weights: Any = None,
+    method: str = "auto",
+    certify: bool = True,
+    *,
+    init: str = "auto",
+    seed: int = 0,
+    nodes: Iterable[NodeId] | None = None,
+    orientations: Mapping[NodeId, Any] | None = None,
+    robust: bool = False,
+    inlier_scale: float | None = None,
+    odometry: Sequence[bool | None] | Array | None = None,
+    distinct: bool = False,
+    reinitialise: bool = True,
+    pause: Callable[[], object] | None = None,
+) -> Solution:
+    """Find the rotations that minimise `sum w |R_i R_ij - R_j|_F^2`.
+
+    Args:
+        pairs: (m, 2) ids, integers or strings. Row `i, j` measures `R_i^T R_j`.
+        quaternions_xyzw: (m, 4) measurements. They are normalised here.
+        weights: (m,) positive numbers, or None for all 1.
+        method: `auto`, or the paper's `rcd`, `rcdl` or `bcd`. Only `auto` leaves local minima.
+        certify: Prove a lower bound. Without it the status is at best `converged`.
+        init: `auto` or `tree`, `random`, or `file` to start from `orientations`.
+        seed: For the random start, and for the search after a failed certificate.
+        nodes: Ids from oldest to youngest. Any others follow as they appear in `pairs`.
+        orientations: Quaternions by id. The oldest node of each component stays at its own.
+        robust: Leave out false loop closures.
+        inlier_scale: The noise of a typical true edge in radians, or None to estimate it.
+        odometry: For each edge whether to trust it as odometry, or None to judge by its ids.
+        distinct: Count every row, even one that repeats another exactly.
+        reinitialise: Try the chordal start before the staircase.
+        pause: Called between slices of work, to show progress, or to cancel by raising.
+    """
+    began = time.perf_counter()
+    for name, value, choices in (("method", method, METHODS), ("init", init, STARTS)):
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    if not isinstance(seed, (int, np.integer)) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
+    problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
+    graph, kept = problem.graph, np.ones(problem.graph.edges, bool)
+    start = _start(problem, graph, init, seed)
+    outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
+    return _solution(problem, outcome, kept, began)
+
+
+def certify(
+    pairs: Any,
+    quaternions_xyzw: Any,
+    weights: Any,
+    orientations: Mapping[NodeId, Any],
+    *,
+    nodes: Iterable[NodeId] | None = None,
+    distinct: bool = False,
+) -> Solution:
+    """Judge `orientations` as they stand. Arguments are those of `solve`.
+
+    The result holds them unchanged, with their cost. Its `optimum` and `lower_bound` come from
+    solving the graph. If not `certified`, the status says whether they are a stationary point.
+    """
+    began = time.perf_counter()
+    problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
+    graph, given = problem.graph, problem.graph.home.copy()
+    missing = np.flatnonzero(~problem.posed & (graph.links.degree > 0))
+    if len(missing):
+        raise InputError(
+            f"{len(missing)} of {graph.nodes} nodes have no orientation to judge, "
+            f"the first being {problem.ids[missing[0]]!r}"
+        )
+    best = finish(optimise(graph, given))
+    cost = evaluate(graph, given)[0]
+    if is_certified(cost, best.lower_bound, graph.total_weight):
+        status = CERTIFIED
+    else:
+        stationary = finish(Descent(graph, given, tolerance=1e-7).stationary())
+        status = CONVERGED if stationary else IN_PROGRESS
+    judged = replace(best, rotations=given, cost=cost, status=status)
+    solution = _solution(problem, judged, np.ones(graph.edges, bool), began)
+    return replace(solution, optimum=min(best.cost, cost))
+
+
+def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None:
+    if init == "random":
+        return regauge(graph, random_rotations(graph.nodes, np.random.default_rng(seed)))
+    if init != "file":
+        return None
+    if graph.nodes and not problem.posed.any():
+        raise InputError("init 'file' starts from the input's orientations, but it has none")
+    rotations = graph.home.copy()
+    assemble(graph, rotations, np.where(problem.posed, 0, -1))
+    return rotations
+
+
+def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> Solution:
+    graph, rotations = problem.graph, outcome.rotations
+    edges = graph.pairs, graph.measured, graph.weights
+    return Solution(
+        ids=problem.ids,
+        quaternions_xyzw=rotations.copy(),
+        cost=outcome.cost,
+        lower_bound=outcome.lower_bound,
+        status=outcome.status,
+        components=graph.components,
+        epochs=outcome.epochs,
+        refinements=outcome.refinements,
+        escapes=outcome.escapes,
+        seconds=time.perf_counter() - began,
+        _evidence=Evidence(graph.nodes, *edges, rotations, kept, problem.edge_of_row),
+    )

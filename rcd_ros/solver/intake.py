@@ -1,0 +1,205 @@
+"""Checks a caller's ids, quaternions and weights, and turns them into a `Graph`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rcd_ros import limits
+from rcd_ros.errors import InputError, LimitError
+from rcd_ros.ids import NodeId, checked_id
+from rcd_ros.solver.graph import Graph, Index
+from rcd_ros.solver.jit import Array, kernel
+from rcd_ros.solver.quaternions import IDENTITY, Quat, dot, load, scaled, store, unit
+
+# The squared norm of a quaternion must lie between these. Below, its direction is noise.
+LEAST_SQUARE, MOST_SQUARE = 1e-24, 1e300
+MIN_WEIGHT, MAX_WEIGHT = limits.MIN_WEIGHT, limits.MAX_WEIGHT
+MIXER = 0x1E3779B97F4A7C15  # Odd, with well-mixed bits: the upper part of a product is a hash.
+
+
+def checked_quaternion(value: Any) -> Quat:
+    """Four floats of usable length, not yet normalised."""
+    try:
+        x, y, z, w = value.tolist() if isinstance(value, np.ndarray) else value
+        q = float(x), float(y), float(z), float(w)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"a quaternion is four numbers x, y, z, w, not {value!r}") from None
+    square = dot(q, q)
+    if not LEAST_SQUARE <= square <= MOST_SQUARE:
+        raise InputError(f"the quaternion {q} is {'zero' if square < 1.0 else 'not finite'}")
+    return q
+
+
+def checked_weight(value: Any) -> float:
+    try:
+        weight = float(value)
+    except (TypeError, ValueError, OverflowError):
+        weight = math.nan
+    if not MIN_WEIGHT <= weight <= MAX_WEIGHT:
+        raise InputError(f"the weight {value} is not a number from {MIN_WEIGHT} to {MAX_WEIGHT}")
+    return weight
+
+
+def check_ends(source: NodeId, target: NodeId) -> None:
+    if source == target:
+        raise InputError(f"it joins node {source!r} to itself")
+
+
+def check_size(nodes: int, edges: int) -> None:
+    if nodes > limits.MAX_NODES:
+        raise LimitError(f"{nodes} nodes are more than the limit of {limits.MAX_NODES}")
+    if edges > limits.MAX_EDGES:
+        raise LimitError(f"{edges} edges are more than the limit of {limits.MAX_EDGES}")
+
+
+@kernel
+def _number(keys: Array, table: Array, found: Array, ends: Array) -> int:
+    """Number the distinct `keys` as they appear, listing them in `found`. -1: table too small."""
+    mask, count = len(table) - 1, 0
+    for half in range(len(keys)):
+        key = keys[half]
+        at = ((key >> 3) * MIXER >> 32 << 3 ^ key & 7) & mask  # Near ids share a cache line.
+        while table[at] and found[table[at] - 1] != key:
+            at = (at + 1) & mask
+        if not table[at]:
+            if count == len(found):
+                return -1
+            found[count] = key
+            count += 1
+            table[at] = count
+        ends[half] = table[at] - 1
+    return count
+
+
+@kernel
+def _normalise(ends: Array, quaternions: Array, weights: Array, measured: Array) -> int:
+    """Returns the first edge that is unusable, or -1."""
+    for edge in range(len(weights)):
+        q = load(quaternions, edge)
+        square = dot(q, q)
+        usable = LEAST_SQUARE <= square <= MOST_SQUARE and MIN_WEIGHT <= weights[edge] <= MAX_WEIGHT
+        if not usable or ends[2 * edge] == ends[2 * edge + 1]:
+            return edge
+        store(measured, edge, scaled(q, 1.0 / math.sqrt(square)))
+    return -1
+
+
+@kernel
+def _find_repeats(
+    ends: Array, quaternions: Array, measured: Array, weights: Array, table: Array, original: Array
+) -> int:
+    """For each edge write the first that equals it. Returns how many repeat an earlier one."""
+    mask, repeats = len(table) - 1, 0
+    for edge in range(len(weights)):
+        i, j, q = ends[2 * edge], ends[2 * edge + 1], load(quaternions, edge)
+        digest = np.int64(dot(load(measured, edge), (1e15, 2e15, 4e15, 8e15)))
+        at = ((np.int64(i) * MIXER + np.int64(j) + digest) * MIXER >> 32) & mask
+        while table[at]:
+            e = table[at] - 1
+            same_ends = ends[2 * e] == i and ends[2 * e + 1] == j
+            if same_ends and weights[e] == weights[edge] and load(quaternions, e) == q:
+                repeats += 1
+                break
+            at = (at + 1) & mask
+        if not table[at]:
+            table[at] = edge + 1
+        original[edge] = table[at] - 1
+    return repeats
+
+
+def _table(items: int) -> Array:
+    return np.zeros(1 << (2 * items).bit_length(), Index)
+
+
+def _number_nodes(pairs: Any, nodes: Iterable[NodeId] | None) -> tuple[list[NodeId], Array]:
+    if isinstance(pairs, np.ndarray) and pairs.size:
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise InputError(f"pairs must have the shape (m, 2), not {pairs.shape}")
+        if pairs.dtype.kind in "iu" and nodes is None:
+            wide = np.uint64 if pairs.dtype.kind == "u" else np.int64
+            keys = np.require(pairs, wide, "CW").reshape(-1).view(np.int64)
+            ends, room, count = np.empty(len(keys), Index), len(pairs) + 1, -1
+            while count < 0:  # A connected graph fits at once.
+                found, room = np.empty(room, np.int64), 2 * room
+                count = _number(keys, _table(len(found)), found, ends)
+            return found[:count].view(wide).tolist(), ends
+        pairs = pairs.tolist()
+    index: dict[NodeId, int] = {}
+    for node in () if nodes is None else nodes:
+        index.setdefault(checked_id(node), len(index))
+    numbers = []
+    try:
+        for source, target in pairs:
+            numbers += [index.setdefault(checked_id(node), len(index)) for node in (source, target)]
+    except InputError as error:
+        raise type(error)(f"edge {len(numbers) // 2}: {error}") from None
+    except (TypeError, ValueError):
+        raise InputError(f"edge {len(numbers) // 2}: pairs must hold two ids an edge") from None
+    return list(index), np.array(numbers, Index)
+
+
+def _floats(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.require(values, np.float64, "CWE")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.shape != shape and (array.size or shape[0]):
+        raise InputError(f"{name} must have the shape {shape} to match pairs, not {array.shape}")
+    return array.reshape(shape)
+
+
+@dataclass
+class Problem:
+    """A checked input. Row `r` of the caller's arrays is edge `edge_of_row[r]` of `graph`."""
+
+    ids: list[NodeId]
+    graph: Graph
+    edge_of_row: Array
+    posed: Array  # For each node, whether `graph.home` has it from the caller.
+
+
+def take_in(
+    pairs: Any,
+    quaternions_xyzw: Any,
+    weights: Any,
+    nodes: Iterable[NodeId] | None,
+    orientations: Mapping[NodeId, Any] | None,
+    distinct: bool,
+) -> Problem:
+    ids, ends = _number_nodes(pairs, nodes)
+    rows = len(ends) // 2
+    check_size(len(ids), rows)
+    quaternions = _floats("quaternions_xyzw", quaternions_xyzw, (rows, 4))
+    weights = np.ones(rows) if weights is None else _floats("weights", weights, (rows,)).copy()
+    measured = np.empty((rows, 4))
+    bad = _normalise(ends, quaternions, weights, measured)
+    if bad >= 0:
+        source, target = ids[ends[2 * bad]], ids[ends[2 * bad + 1]]
+        try:
+            check_ends(source, target)
+            checked_weight(weights[bad])
+            checked_quaternion(quaternions[bad])
+            raise InputError("the quaternion's length is out of range")
+        except InputError as error:
+            raise InputError(f"edge {bad} ({source!r} to {target!r}): {error}") from None
+
+    edge_of_row, index_pairs = np.arange(rows), ends.reshape(-1, 2)
+    if not distinct and _find_repeats(
+        ends, quaternions, measured, weights, _table(rows), edge_of_row
+    ):
+        firsts, edge_of_row = np.unique(edge_of_row, return_inverse=True)
+        index_pairs, measured, weights = index_pairs[firsts], measured[firsts], weights[firsts]
+
+    home, posed = np.tile(IDENTITY, (len(ids), 1)), np.zeros(len(ids), bool)
+    for k, node in enumerate(ids if orientations else ()):
+        if orientations and node in orientations:
+            try:
+                home[k], posed[k] = unit(checked_quaternion(orientations[node])), True
+            except InputError as error:
+                raise InputError(f"the orientation of node {node!r}: {error}") from None
+    return Problem(ids, Graph(len(ids), index_pairs, measured, weights, home), edge_of_row, posed)

@@ -1,0 +1,80 @@
+"""Positions from known rotations: one linear solve with the Laplacian of the translations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.jit import Array
+from rcd_ros.solver.laplacian import factorise
+from rcd_ros.solver.pattern import analyse
+from rcd_ros.solver.quaternions import matrices
+from rcd_ros.solver.slices import finish
+
+MOST_ITERATIONS = 5000
+
+
+def recover_positions(
+    index_pairs: Any,
+    translations: Any,
+    translation_weights: Any,
+    quaternions_xyzw: Any,
+    given_positions: Any,
+) -> Array:
+    """Minimise `sum w |p_j - p_i - R_i t_ij|^2`, and return the (n, 3) positions.
+
+    `index_pairs` (m, 2) index the n nodes, and the weights are positive. The lowest index of each
+    component stays at its row of `given_positions`.
+    """
+    given = np.array(given_positions, float).reshape(-1, 3)
+    weights = np.array(translation_weights, float)
+    if not len(weights):
+        return given
+    pairs = np.asarray(index_pairs).reshape(-1, 2)
+    if pairs.min() < 0 or pairs.max() >= len(given):
+        raise IndexError(f"index_pairs must index the {len(given)} nodes")
+    graph = Graph(len(given), pairs, np.empty((0, 4)), weights / weights.max())
+    turns = matrices(np.asarray(quaternions_xyzw, float)[pairs[:, 0]])
+    offsets = np.einsum("eij,ej->ei", turns, np.asarray(translations, float))
+    pattern = finish(analyse(graph))
+    if pattern is None:
+        positions = _conjugate_gradients(graph, _divergence(graph, offsets))
+    else:
+        factor, positions = finish(factorise(graph, pattern)), np.zeros_like(given)
+        for _ in range(2):  # The second pass restores what heavy edges rounded away from light.
+            step = _divergence(graph, offsets - _differences(graph, positions))
+            factor.solve(step.reshape(-1))
+            positions += step
+    return positions - positions[graph.anchor] + given[graph.anchor]
+
+
+def _differences(graph: Graph, positions: Array) -> Array:
+    return positions.take(graph.pairs[:, 1], axis=0) - positions.take(graph.pairs[:, 0], axis=0)
+
+
+def _divergence(graph: Graph, offsets: Array) -> Array:
+    sources, targets = graph.pairs.T.astype(np.intp)
+    sums = [
+        np.bincount(targets, flow, graph.nodes) - np.bincount(sources, flow, graph.nodes)
+        for flow in offsets.T * graph.weights
+    ]
+    return np.stack(sums, axis=1)
+
+
+def _conjugate_gradients(graph: Graph, right: Array) -> Array:
+    """For graphs that fill in. They are well connected, so the diagonal preconditions well."""
+    degrees = np.maximum(graph.node_sums(graph.weights), 1e-300)[:, None]
+    x, direction = np.zeros_like(right), right / degrees
+    first = size = float((right * direction).sum())
+    for _ in range(MOST_ITERATIONS):
+        if size <= 1e-22 * first:
+            break
+        image = _divergence(graph, _differences(graph, direction))
+        length = size / float((direction * image).sum())
+        x += length * direction
+        right = right - length * image
+        size, previous = float((right * right / degrees).sum()), size
+        direction = right / degrees + size / previous * direction
+    return x

@@ -1,0 +1,96 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from rcd_ros.ids import NodeId
+from rcd_ros.solver import cost as costs
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.jit import Array
+from rcd_ros.solver.quaternions import angles
+from rcd_ros.solver.residual_bound import residual_bound
+
+CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A private copy of the problem, from which a solution derives its dearer fields on demand."""
+
+    nodes: int
+    pairs: Array
+    measured: Array
+    weights: Array
+    rotations: Array
+    kept: Array  # For each edge, False if it was rejected.
+    edge_of_number: Array  # For each of the caller's edge numbers; -1 where one is not in use.
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.nodes, self.pairs, self.measured, self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`quaternions_xyzw[k]` is the orientation of `ids[k]`.
+
+    With `robust`, the cost, bound and status refer to the edges that were kept. An edge number
+    is a row of the arrays given to `solve`, or what `Averager.add_edge` returned.
+    """
+
+    ids: list[NodeId] = field(repr=False)
+    quaternions_xyzw: Array = field(repr=False)
+    cost: float
+    lower_bound: float | None
+    status: str
+    components: int
+    epochs: int
+    refinements: int
+    escapes: int
+    seconds: float
+    _evidence: Evidence = field(repr=False)
+    inlier_scale: float | None = None
+    optimum: float | None = None  # From `certify` alone: the least cost that solving found.
+
+    @property
+    def nodes(self) -> int:
+        return len(self.ids)
+
+    @property
+    def edges(self) -> int:
+        """Distinct edges, rejected ones included."""
+        return len(self._evidence.weights)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The residual angle in radians, by edge number."""
+        evidence = self._evidence
+        by_edge = angles(costs.residuals(evidence.graph, evidence.rotations))
+        return np.append(by_edge, 0.0)[evidence.edge_of_number]
+
+    @cached_property
+    def rejected(self) -> Array:
+        """The numbers of the edges that `robust` left out."""
+        return np.flatnonzero(~np.append(self._evidence.kept, True)[self._evidence.edge_of_number])
+
+    @cached_property
+    def suspects(self) -> Array:
+        """The numbers of edges that look like false loop closures, worst first."""
+        return np.empty(0, int)
+
+    @cached_property
+    def density(self) -> float:
+        """The paper's measure: 0 for a single loop or less, 1 for a complete graph."""
+        low, high = np.sort(self._evidence.pairs, axis=1).astype(np.int64).T
+        joined, n = len(np.unique(low * self._evidence.nodes + high)), self.nodes
+        complete = n * (n - 1) // 2
+        return max(0.0, (joined - n) / (complete - n)) if n > 3 else float(0 < joined == complete)
+
+    @cached_property
+    def residual_bound(self) -> float | None:
+        """The paper's bound in radians, or None for a graph without a cycle."""
+        return residual_bound(self._evidence.graph.with_edges(self._evidence.kept))

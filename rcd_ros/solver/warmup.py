@@ -1,0 +1,25 @@
+"""Compiles the solver's kernels, or loads them from the cache, before they are needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rcd_ros.solver.batch import solve
+from rcd_ros.solver.jit import on_compile
+from rcd_ros.solver.quaternions import IDENTITY, exp
+
+
+def warm_up(notify: Callable[[str], object] | None = None) -> None:
+    """Solve two tiny graphs. `notify(text)` is called once if that needs compiling.
+
+    Compiling holds the GIL, so a program with deadlines calls this before it starts work.
+    """
+    if notify is not None:
+        on_compile(notify)
+    complete = np.argwhere(np.tri(14, k=-1))  # Takes sweeps and the residual bound.
+    solve(complete, [exp(0.01, 0.02, 0.03)] * len(complete))
+    ring = [(k, (k + 1) % 8) for k in range(8)]  # Wound up once, it takes the staircase.
+    wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
+    solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
