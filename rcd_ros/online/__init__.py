@@ -1,0 +1,1 @@
+"""The growing graph, its budgeted update, and its saved state."""

@@ -1,0 +1,28 @@
+"""A proof of one moment's graph, which may run in another thread while the graph grows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from rcd_ros.solver.components import Outcome, optimise
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.jit import Array
+from rcd_ros.solver.slices import finish
+
+
+class Certification:
+    """Made by `Averager.certification`, and handed to `Averager.merge` once it has run."""
+
+    def __init__(self, graph: Graph, rotations: Array, revision: int) -> None:
+        self.owner, self.revision = graph, revision
+        self.nodes, self.edges = graph.nodes, graph.edges
+        self.anchor = graph.anchor[: self.nodes].copy()
+        self._arrays = [a.copy() for a in (graph.pairs, graph.measured, graph.weights)]
+        self._home, self._start = graph.home[: self.nodes].copy(), rotations[: self.nodes].copy()
+        self.outcome: Outcome | None = None
+
+    def run(self, pause: Callable[[], object] | None = None) -> None:
+        """Prove, and escape if need be. `pause` is called between slices; it may sleep or raise."""
+        pairs, measured, weights = self._arrays
+        graph = Graph(self.nodes, pairs, measured, weights, self._home)
+        self.outcome = finish(optimise(graph, self._start), pause)

@@ -1,0 +1,118 @@
+"""The running estimate of a changing graph, and what is proven about it. Nodes are indices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.errors import InputError
+from rcd_ros.online.certification import Certification
+from rcd_ros.online.growing import CLOSED_LOOP, JOINED_COMPONENTS, GrowingGraph, doubled
+from rcd_ros.solver.certificate import is_certified
+from rcd_ros.solver.descent import Descent
+from rcd_ros.solver.placement import assemble
+from rcd_ros.solver.preconditioner import Preconditioner
+from rcd_ros.solver.quaternions import Quat
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
+
+# An update ends with the step that was predicted to gain less than this share of the cost.
+TOLERANCE = 1e-6
+
+
+class Estimator:
+    def __init__(self) -> None:
+        self.graph = graph = GrowingGraph()
+        preconditioner = Preconditioner(graph, growing=True)
+        self.descent = Descent(graph, np.zeros_like(graph.home), TOLERANCE, preconditioner)
+        self.descent.converged = True
+        self.escapes = 0
+        # An edge that closes no loop is met exactly and moves no optimum, so these outlive it.
+        self.lower_bound: float | None = 0.0
+        self._proven = True
+        self._revision = self._tried = 0  # Counts the changes that can move the optimum.
+        self._reach = 0, 0
+        self._labelled = True
+
+    def add_node(self, home: Quat) -> int:
+        node, descent = self.graph.add_node(home), self.descent
+        if node == len(descent.rotations):
+            descent.rotations = doubled(descent.rotations)
+        descent.rotations[node] = home
+        return node
+
+    def add_edge(self, i: int, j: int, q: Quat, weight: float) -> None:
+        self.settle()
+        effect = self.graph.add_edge(i, j, q, weight, self.descent.rotations)
+        if effect == CLOSED_LOOP:
+            self._lapse(added=1)
+        elif effect == JOINED_COMPONENTS:
+            self.descent.disturb()
+
+    def remove_edge(self, edge: int) -> None:
+        """The graph's last edge takes its number."""
+        self._lapse(added=0)
+        self.graph.remove_edge(edge)
+        self._labelled = False
+
+    def settle(self) -> None:
+        """Catch up with removals, once for any number of them."""
+        if self._labelled:
+            return
+        graph, components = self.graph, self.graph.components
+        graph.label()
+        if graph.components != components:  # What broke off has a first node of its own now.
+            assemble(graph, self.descent.rotations, np.zeros(graph.nodes))
+        self.descent.preconditioner.reset()
+        self.descent.disturb()
+        self._labelled = True
+
+    @property
+    def status(self) -> str:
+        if not self.descent.converged:
+            return IN_PROGRESS
+        weight = self.graph.total_weight
+        proven = self._proven and is_certified(self.descent.cost, self.lower_bound, weight)
+        return CERTIFIED if proven else CONVERGED
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """The nodes and edges of the latest graph whose optimum was proven."""
+        return (self.graph.nodes, self.graph.edges) if self._proven else self._reach
+
+    def certification(self) -> Certification | None:
+        self.settle()
+        if self._tried == self._revision:
+            return None
+        return Certification(self.graph, self.descent.rotations, self._revision)
+
+    def merge(self, job: Certification) -> bool:
+        outcome, descent = job.outcome, self.descent
+        if job.owner is not self.graph or outcome is None:
+            raise InputError("merge takes a certification of this averager that has run to its end")
+        if job.revision <= self._tried:
+            return False
+        self.settle()
+        self._tried, current = job.revision, job.revision == self._revision
+        descent.epochs += outcome.epochs
+        descent.refinements += outcome.refinements
+        self.escapes += outcome.escapes
+        if outcome.status == CERTIFIED:
+            self._reach = job.nodes, job.edges
+        if not current and not outcome.escapes:
+            return False  # The running estimate is in the same basin, and further on.
+        # As if the newer edges arrived now: old components stay rigid, and new nodes follow.
+        group = np.full(self.graph.nodes, -1)
+        group[: job.nodes], descent.rotations[: job.nodes] = job.anchor, outcome.rotations
+        assemble(self.graph, descent.rotations, group)
+        descent.disturb()
+        descent.reopen()
+        if current:
+            descent.converged = outcome.status != IN_PROGRESS
+            self.lower_bound, self._proven = outcome.lower_bound, outcome.status == CERTIFIED
+        return True
+
+    def _lapse(self, added: int) -> None:
+        if self._proven:
+            self._reach = self.graph.nodes, self.graph.edges - added
+        self.lower_bound, self._proven = None, False
+        self._revision += 1
+        self.descent.reopen()
