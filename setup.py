@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from setuptools import find_packages, setup
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent  # `colcon build --symlink-install` runs a link to this file.
 PACKAGE = {field.tag: field for field in ElementTree.parse(HERE / "package.xml").getroot()}
 ROS_WHEELS = (HERE / "requirements" / "ros-wheels.txt").read_text().splitlines()
 
