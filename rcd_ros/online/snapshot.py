@@ -21,6 +21,7 @@ class Snapshot:
 
     solution: Solution
     positions: np.ndarray  # (n, 3)
+    given_positions: np.ndarray  # (n, 3) the input's, or the origin: where a first node stays
     stamps: np.ndarray  # (n,) seconds; NaN where the input gave none
     edges: list[Edge | None]  # None where a withdrawal left a gap
     pairs: np.ndarray  # (m, 2) node rows; -1 in a gap
@@ -50,7 +51,7 @@ class Snapshot:
             self.translations[kept, :3],
             self.translations[kept, 3],
             self.solution.quaternions_xyzw,
-            self.positions,
+            self.given_positions,
         )
         return replace(self, positions=positions, positions_solved=True)
 

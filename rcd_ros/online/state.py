@@ -40,6 +40,7 @@ class StateFile:
         self.path = Path(path).expanduser()
         self._ages: dict[NodeId, int] = {}
         self._numbers: dict[Edge, int] = {}
+        self._stored: list[GraphChange] = []
         self._pending: list[tuple[str, tuple]] = []
         with self._explained("open"):
             if self.path.is_file() and 0 < self.path.stat().st_size < _LEAST_SIZE:

@@ -20,14 +20,16 @@ if TYPE_CHECKING:
 class Tracker:
     """Mirrors `graph` into `averager`, and keeps what positions need. One thread at a time."""
 
-    def __init__(self, settings: Settings | None = None) -> None:
+    def __init__(self, settings: Settings | None = None, graph: PoseGraph | None = None) -> None:
+        """What a given `graph` holds already, the caller passes to `mirror`."""
         self.settings = settings or Settings()
-        self.graph = PoseGraph()
+        self.graph = PoseGraph() if graph is None else graph
         self.averager = rcd_ros.Averager(
             robust=self.settings.robust, inlier_scale=self.settings.inlier_scale or None
         )
         self._rows: dict[NodeId, int] = {}
         self._positions = np.empty((0, 3))
+        self._given = np.empty((0, 3))  # A row is never written twice, so snapshots share it.
         self._stamps = np.empty(0)
         self._placed = 0  # Rows from here on still hold the input's position, or the origin.
         self._numbers: dict[Edge, int] = {}
@@ -55,6 +57,11 @@ class Tracker:
     def apply(self, change: GraphChange) -> Delta:
         """Take in `change`, or raise `LimitError` and stay as before."""
         delta = self.graph.apply(change)
+        self.mirror(delta)
+        return delta
+
+    def mirror(self, delta: Delta) -> None:
+        """The second half of `apply`, for a caller that has just changed `graph` itself."""
         known = len(self._rows)
         for node in delta.added_nodes:
             self._add_node(node)
@@ -68,7 +75,6 @@ class Tracker:
         only_grew = len({row for row in younger_ends if row >= known}) == len(younger_ends)
         if delta.removed_edges or delta.removed_nodes or not only_grew:
             self._shape += 1
-        return delta
 
     def update(self, budget: float | None = 0.02) -> Report:
         """As `Averager.update`."""
@@ -81,6 +87,7 @@ class Tracker:
         snapshot = Snapshot(
             solution=self.averager.solution(),
             positions=self._positions[:nodes].copy() if wanted else np.zeros((nodes, 3)),
+            given_positions=self._given[:nodes],
             stamps=self._stamps[:nodes].copy(),
             edges=self._edges.copy(),
             pairs=self._pairs[:edges].copy(),
@@ -103,7 +110,7 @@ class Tracker:
         else:
             rows = np.array([self._rows.get(node, -1) for node in ids])
             self._positions[rows[rows >= 0]] = solved.positions[rows >= 0]
-            self._placed = min(self._placed, np.count_nonzero(rows >= 0))
+            self._placed = min(self._placed, int((rows >= 0).sum()))
         self._solved_shape = solved.shape
 
     def _work_done(self) -> tuple[int, ...]:
@@ -115,8 +122,9 @@ class Tracker:
         self.averager.add_node(node, pose.quaternion_xyzw if pose else None)
         row = self._rows[node] = len(self._rows)
         self._positions = _with_row(self._positions, row)
+        self._given = _with_row(self._given, row)
         self._stamps = _with_row(self._stamps, row)
-        self._positions[row] = pose.translation if pose else 0.0
+        self._positions[row] = self._given[row] = pose.translation if pose else 0.0
         self._stamps[row] = np.nan
 
     def _add_edge(self, edge: Edge) -> int:
@@ -152,8 +160,9 @@ class Tracker:
             stays[self._rows.pop(node)] = False
         self._rows = {node: row for row, node in enumerate(self._rows)}
         self._positions = self._positions[: len(stays)][stays]
+        self._given = self._given[: len(stays)][stays]
         self._stamps = self._stamps[: len(stays)][stays]
-        self._placed = np.count_nonzero(stays[: self._placed])
+        self._placed = int(stays[: self._placed].sum())
         new_rows = np.append(np.cumsum(stays) - 1, -1)  # The last entry keeps a gap's -1.
         self._pairs = new_rows[self._pairs[: len(self._edges)]]
 

@@ -1,0 +1,16 @@
+# The node's parameters, at their defaults. docs/node.md describes each one.
+/**:
+  ros__parameters:
+    time_budget_ms: 20.0
+    weights: information
+    default_sigma: 0.02
+    robust: false
+    inlier_scale: 0.0
+    certify_share: 0.25
+    publish_rate: 10.0
+    positions: true
+    frame_id: map
+    graph_type: ""
+    best_effort: false
+    output_file: ""
+    state_file: ""

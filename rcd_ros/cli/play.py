@@ -1,0 +1,72 @@
+"""`rcd play`: publish a graph's edges to a running node."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Iterator
+
+from rcd_ros.cli import console, options
+from rcd_ros.formats import keyframes
+from rcd_ros.formats.text import Progress
+from rcd_ros.graph import PoseGraph
+from rcd_ros.records import Edge
+from rcd_ros.ros import require_ros
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input(parser)
+    parser.add_argument(
+        "--rate",
+        type=_not_negative,
+        default=0.0,
+        help="Edges per second; 0, the default, is as fast as the node takes them",
+    )
+    parser.add_argument("--namespace", default="/", help="The node's namespace")
+    parser.add_argument(
+        "--timeout",
+        type=_not_negative,
+        default=60.0,
+        metavar="SECONDS",
+        help="How long to wait for the node (default: %(default)g)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    graph = options.read_input(args, console.warn)
+    require_ros()
+    from rcd_ros.ros.compat import ros_context
+    from rcd_ros.ros.player import Player
+
+    with ros_context([]):
+        player = Player(args.namespace, args.timeout)
+        try:
+            player.wait_for_node(console.note)
+            with console.progress_bar("playing") as progress:
+                player.play(_stamped_edges(graph, progress), args.rate)
+        finally:
+            player.close()
+    print(f"played {len(graph.edges):,} edges to {player.topic}")
+    return 0
+
+
+def _stamped_edges(graph: PoseGraph, progress: Progress | None) -> Iterator[tuple[Edge, float]]:
+    """Keyframe by keyframe, each edge with its keyframe's stamp."""
+    done = 0
+    for keyframe in keyframes(graph):
+        stamp = max(keyframe.stamps.values(), default=0.0)
+        for edge in keyframe.edges:
+            yield edge, stamp
+            done += 1
+            if progress:
+                progress(done, len(graph.edges))
+
+
+def _not_negative(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not value >= 0.0:
+        raise argparse.ArgumentTypeError(f"must be a number from 0 up, not {text}")
+    return value

@@ -1,0 +1,50 @@
+"""A latched output topic that costs nothing while nobody listens."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from rcd_ros.ros.compat import events
+
+LATCHED = QoSProfile(
+    depth=1, reliability=ReliabilityPolicy.RELIABLE, durability=DurabilityPolicy.TRANSIENT_LOCAL
+)
+
+
+class LatchedTopic:
+    """Revisions number the estimates from 1. One thread at a time."""
+
+    def __init__(self, node: Node, message_type: Any, name: str) -> None:
+        self._node = node
+        self._type = message_type
+        self._name = name
+        self._held = 0
+        self._publisher = self._advertise()
+
+    def is_heard(self) -> bool:
+        return self._publisher.get_subscription_count() > 0
+
+    def wants(self, revision: int) -> bool:
+        """Whether someone listens and lacks this revision."""
+        if revision == self._held:
+            return False
+        if self.is_heard():
+            return True
+        if self._held:
+            # The next subscriber would be handed an old estimate before we saw it arrive, and
+            # only a new publisher has an empty history.
+            self._node.destroy_publisher(self._publisher)
+            self._publisher, self._held = self._advertise(), 0
+        return False
+
+    def publish(self, revision: int, message: Any) -> None:
+        self._publisher.publish(message)
+        self._held = revision
+
+    def _advertise(self) -> Any:
+        # Without event handlers the executor never touches a publisher, so any thread may.
+        silent = events.PublisherEventCallbacks(use_default_callbacks=False)
+        return self._node.create_publisher(self._type, self._name, LATCHED, event_callbacks=silent)

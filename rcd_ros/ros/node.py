@@ -1,0 +1,75 @@
+"""The `rcd_node` executable. It imports ROS late, so that Ctrl-C is clean from the start."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+
+from rcd_ros.errors import RcdError
+from rcd_ros.ros import require_ros
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_STOP_TIMEOUT = 3.0  # seconds; `ros2 launch` escalates after five
+# Python's default of 5 ms is what the solver thread would wait after each kernel, whenever
+# another thread is running Python code.
+_SWITCH_INTERVAL = 0.0005
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Exit status: 0 after Ctrl-C, 2 for parameters or a state file that cannot be used."""
+    signals: list[int] = []
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda received, _: signals.append(received))
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    try:
+        require_ros()
+        return _serve(args, signals)
+    except RcdError as error:
+        print(f"rcd_node: error: {error}", file=sys.stderr)
+        return 2
+    finally:
+        for number in _STOP_SIGNALS:  # `ros2 launch` may send a second one.
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _serve(args: Sequence[str] | None, signals: list[int]) -> int:
+    from rclpy.executors import SingleThreadedExecutor
+
+    from rcd_ros.ros.compat import ros_context
+    from rcd_ros.ros.rcd_node import RcdNode
+
+    with ros_context(args):
+        node = RcdNode()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        running = threading.Event()
+        running.set()
+
+        def spin() -> None:
+            while running.is_set():
+                executor.spin_once()
+
+        # Python runs signal handlers in the main thread alone, and not while it waits in rcl.
+        spinner = threading.Thread(target=spin, name="executor", daemon=True)
+        spinner.start()
+        while spinner.is_alive() and not signals:
+            time.sleep(0.1)
+        status = 0 if signals else 1
+        running.clear()
+        executor.wake()
+        spinner.join()
+        if not node.stop(_STOP_TIMEOUT):
+            # A compilation or a kernel cannot be interrupted, nor ROS torn down beneath it.
+            sys.stderr.flush()
+            os._exit(status)
+        executor.shutdown()
+        node.destroy_node()
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

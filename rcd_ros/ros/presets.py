@@ -1,0 +1,52 @@
+"""What the launch file's arguments mean. No ROS is needed here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from rcd_ros.errors import InputError
+from rcd_ros.formats.adapters import adapter_for
+from rcd_ros.settings import SPECS, Settings
+
+PRESETS = {
+    "rtabmap": "rtabmap_msgs/msg/MapGraph",
+    "rtabmap_data": "rtabmap_msgs/msg/MapData",
+    "kimera": "pose_graph_tools_msgs/msg/PoseGraph",
+    "hydra": "pose_graph_tools_msgs/msg/PoseGraph",
+    "slam_toolbox": "slam_toolbox/msg/PoseGraph",
+    "tf_batch": "tf2_msgs/msg/TFMessage",
+}
+
+
+def preset_topic(source: str) -> str:
+    """The topic on which `source` publishes its graph; empty for no source."""
+    return adapter_for(_graph_type(source)).default_topic if source else ""
+
+
+def launch_parameters(arguments: Mapping[str, str]) -> dict[str, object]:
+    """The node parameters that `arguments` set. An empty argument leaves it to the YAML file."""
+    values: dict = {
+        name: _parsed(name, arguments[name], type(spec.default))
+        for name, spec in SPECS.items()
+        if arguments.get(name)
+    }
+    if arguments.get("source"):
+        values.setdefault("graph_type", _graph_type(arguments["source"]))
+    Settings(**values)  # Refuses a bad value before any process starts.
+    if arguments.get("use_sim_time"):
+        values["use_sim_time"] = _parsed("use_sim_time", arguments["use_sim_time"], bool)
+    return values
+
+
+def _graph_type(source: str) -> str:
+    if source not in PRESETS:
+        raise InputError(f"source must be one of {', '.join(PRESETS)}, not {source!r}")
+    return PRESETS[source]
+
+
+def _parsed(name: str, text: str, kind: type) -> object:
+    try:
+        return {"true": True, "false": False}[text.lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        expected = "true or false" if kind is bool else "a number"
+        raise InputError(f"{name} must be {expected}, not {text!r}") from None

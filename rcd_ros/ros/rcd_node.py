@@ -1,0 +1,96 @@
+"""The node: its parts wired together, and its services."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.task import Future
+from std_srvs.srv import Trigger
+
+from rcd_ros.online.state import StateFile
+from rcd_ros.ros.diagnostics import Diagnostics
+from rcd_ros.ros.health import Health
+from rcd_ros.ros.inbox import Command, Inbox
+from rcd_ros.ros.outputs import Outputs
+from rcd_ros.ros.parameters import Parameters
+from rcd_ros.ros.scene import Scene
+from rcd_ros.ros.sources import subscribe
+from rcd_ros.ros.worker import Worker
+
+_HEARTBEAT_PERIOD = 1.0
+_STALL = 10.0  # seconds over the budget after which one step of the solver deserves a warning
+
+
+class RcdNode(Node):
+    """Raises `RcdError` for parameters or a state file that it cannot use."""
+
+    def __init__(self) -> None:
+        super().__init__("rcd")
+        self._settings = Parameters(self)
+        settings = self._settings.current
+        self._state = StateFile(settings.state_file, settings) if settings.state_file else None
+        self._health = Health(self.get_logger())
+        self._inbox = Inbox()
+        sources = subscribe(self, settings, self._inbox, self._health)
+        self._diagnostics = Diagnostics(self, self._health, self._inbox)
+        self._scene = Scene(
+            self, self._settings, sources.get("graph"), self._health, self._inbox.wake
+        )
+        outputs = Outputs(self, self._settings, self._diagnostics, self._scene)
+        self._worker = Worker(
+            self._settings, self._state, self._inbox, sources.values(), outputs, self._health
+        )
+        self._offer("~/save", self._worker.save)
+        self._offer("~/reset", self._worker.reset)
+        steady = Clock(clock_type=ClockType.STEADY_TIME)  # ROS time may stand still.
+        self.create_timer(_HEARTBEAT_PERIOD, self._heartbeat, clock=steady)
+        topics = ", ".join(source.topic for source in sources.values())
+        self.get_logger().info(f"listening on {topics}")
+        self._worker.thread.start()
+
+    def stop(self, timeout: float) -> bool:
+        """Store what has arrived and end our threads. False if one is still inside long work."""
+        deadline = time.monotonic() + timeout
+        self._worker.stop()
+        self._worker.thread.join(timeout)
+        if self._worker.thread.is_alive():
+            return False
+        if self._state:
+            self._state.close()
+        while self._scene.background.running or self._worker.certifier.background.running:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
+
+    def _offer(self, name: str, action: Callable[[], str]) -> None:
+        """Run `action` in the solver thread, while the executor goes on taking messages."""
+
+        async def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+            executor: Any = self.executor
+            done = Future(executor=executor)
+
+            def reply(success: bool, message: str) -> None:
+                done.set_result((success, message))
+                executor.wake()
+
+            self._inbox.put(Command(action, reply))
+            response.success, response.message = await done
+            return response
+
+        self.create_service(Trigger, name, serve, callback_group=MutuallyExclusiveCallbackGroup())
+
+    def _heartbeat(self) -> None:
+        since = self._worker.busy_since
+        allowed = _STALL + self._settings.current.time_budget_ms / 1e3
+        if since is not None and time.monotonic() - since > allowed:
+            text = f"the solver has been in one step for over {allowed:.0f} s; estimates are late"
+            self._health.condition("stall", text)
+        else:
+            self._health.clear("stall")
+        self._diagnostics.heartbeat()

@@ -1,0 +1,227 @@
+"""The solver thread: takes messages in, updates the estimate, stores the graph and publishes."""
+
+from __future__ import annotations
+
+import gc
+import threading
+import time
+from collections.abc import Collection
+
+from rcd_ros.errors import InputError, LimitError, RcdError, StateError
+from rcd_ros.formats import write_result
+from rcd_ros.graph import Delta, PoseGraph
+from rcd_ros.online.state import StateFile
+from rcd_ros.online.tracker import Tracker
+from rcd_ros.ros.background import report_failure
+from rcd_ros.ros.certifier import Certifier
+from rcd_ros.ros.health import Health
+from rcd_ros.ros.inbox import Command, Inbox, Received
+from rcd_ros.ros.outputs import Outputs
+from rcd_ros.ros.parameters import Parameters
+from rcd_ros.ros.sources import Source
+from rcd_ros.solver.warmup import warm_up
+
+_POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble has no event for
+_LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
+_STORE_RETRY = 1.0
+_EDGES_A_FREEZE = 2000
+_SOLVER = "the solver"
+
+
+class Worker:
+    """After a failure it goes on storing the graph, and publishes nothing until a reset."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        state: StateFile | None,
+        inbox: Inbox,
+        sources: Collection[Source],
+        outputs: Outputs,
+        health: Health,
+    ) -> None:
+        self.thread = threading.Thread(target=self._run, name="solver", daemon=True)
+        self.certifier = Certifier(lambda: parameters.current.certify_share, health, inbox.wake)
+        self.busy_since: float | None = None
+        self._parameters = parameters
+        self._state = state
+        self._inbox = inbox
+        self._sources = sources
+        self._outputs = outputs
+        self._health = health
+        self._graph = PoseGraph()
+        self._tracker: Tracker  # Making the first one may compile, so the thread does it.
+        self._failed = self._stopping = False
+        self._store_again_at = 0.0
+        self._unfrozen_edges = 0
+
+    def stop(self) -> None:
+        self._stopping = True
+        self.certifier.cancel()
+        self._inbox.wake()
+
+    def save(self) -> str:
+        path = self._parameters.current.output_file
+        if not path:
+            raise InputError("set the parameter output_file first")
+        if self._failed:
+            raise RcdError("the solver has failed, so there is no estimate to save")
+        graph = self._graph
+        if not graph.nodes:
+            raise InputError("the graph is empty, so there is nothing to save")
+        self._update()
+        snapshot = self._tracker.snapshot().with_solved_positions()
+        write_result(path, snapshot.poses(), graph.edges, snapshot.rejected_edges(), graph.stamps)
+        return f"wrote {len(graph.nodes)} poses ({snapshot.solution.status}) to {path}"
+
+    def reset(self) -> str:
+        backup = self._state.reset() if self._state else None
+        self.certifier.cancel()
+        self._graph = PoseGraph()
+        self._tracker, self._failed = Tracker(self._parameters.current, self._graph), False
+        for source in self._sources:
+            source.restart()
+        self._health.reset()
+        self._outputs.mark_changed()
+        gc.unfreeze()
+        _freeze()
+        return "started afresh" + (f"; the old state is in {backup}" if backup else "")
+
+    def _run(self) -> None:
+        try:
+            self._start()
+        except Exception as error:
+            self._fail(error)
+        wait = 0.0
+        while not self._stopping:
+            self.busy_since = None
+            self._inbox.wait(wait)
+            self.busy_since = time.monotonic()
+            try:
+                wait = self._step()
+            except Exception as error:
+                self._fail(error)
+        self._take_in()
+        self._store()
+
+    def _start(self) -> None:
+        """Messages queue up meanwhile."""
+        stored = self._state.take_stored() if self._state else []
+        deltas = [self._graph.apply(change) for change in stored]
+        warm_up(lambda text: self._health.condition("compiling", text))
+        self._tracker = Tracker(self._parameters.current, self._graph)
+        self._health.clear("compiling")
+        for delta in deltas:
+            self._mirror(delta, None)
+        if self._state and stored:
+            edges = len(self._graph.edges)
+            self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
+        _freeze()
+        self._outputs.announce_ready()
+        self._health.logger.info("ready")
+
+    def _step(self) -> float:
+        """Returns how long there is nothing to do, unless a message comes."""
+        self._take_in()
+        if self._failed:
+            self._store()
+            return _POLL_PERIOD
+        status = self._update()
+        held_back = self._outputs.seconds_to_wait()
+        if not held_back and self._store():  # In this order, so that a crash loses nothing seen.
+            self._outputs.publish(self._tracker)
+        self.certifier.tend(self._tracker.averager, status)
+        return 0.0 if status == "in_progress" else min(held_back or _POLL_PERIOD, _POLL_PERIOD)
+
+    def _take_in(self) -> None:
+        deadline = time.monotonic() + _LONGEST_INTAKE
+        while self._inbox and time.monotonic() < deadline:
+            item = self._inbox.take()
+            if isinstance(item, Command):
+                self._obey(item)
+            else:
+                self._accept(item)
+
+    def _obey(self, command: Command) -> None:
+        try:
+            command.reply(True, command.action())
+        except (RcdError, OSError) as error:
+            self._health.logger.error(str(error))
+            command.reply(False, str(error))
+        except Exception as error:
+            command.reply(False, f"{type(error).__name__}: {error}")
+            raise
+
+    def _accept(self, received: Received) -> None:
+        change = received.source.read(received)
+        if change is None:
+            return
+        try:
+            delta = self._graph.apply(change)
+        except LimitError as error:
+            self._health.count("dropped_messages")
+            self._health.event("limit", f"dropped a message from {received.source.topic}: {error}")
+            return
+        if self._state:
+            self._state.record(delta, self._graph)
+        if not self._failed:
+            self._mirror(delta, received.arrival)
+
+    def _mirror(self, delta: Delta, arrival: float | None) -> None:
+        self._tracker.mirror(delta)
+        if delta.added_edges or delta.removed_edges or delta.added_nodes or delta.removed_nodes:
+            self._outputs.mark_changed(arrival)
+        self._unfrozen_edges += len(delta.added_edges)
+        if self._unfrozen_edges >= _EDGES_A_FREEZE:
+            self._unfrozen_edges = 0
+            _freeze()
+
+    def _update(self) -> str:
+        averager = self._tracker.averager
+        if self.certifier.merge(averager):
+            self._outputs.mark_changed()
+        before, began = averager.report(), time.monotonic()
+        report = self._tracker.update(self._parameters.current.time_budget_ms / 1e3)
+        if before.status == "in_progress" or report != before:
+            self._outputs.update_seconds = time.monotonic() - began
+            self._outputs.mark_changed()
+            self._health.count("updates")
+        if report.components > 1:
+            self._health.condition(
+                "components",
+                f"the graph is in {report.components} components, each in a frame of its own; "
+                "edges between them are missing or were lost",
+            )
+        else:
+            self._health.clear("components")
+        return report.status
+
+    def _store(self) -> bool:
+        if self._state is None:
+            return True
+        if time.monotonic() < self._store_again_at and not self._stopping:
+            return False
+        try:
+            self._state.commit()
+        except StateError as error:
+            self._store_again_at = time.monotonic() + _STORE_RETRY
+            text = (
+                f"{error}; new edges stay in memory, and no estimate goes out until it is written"
+            )
+            self._health.condition("state", text, is_error=True)
+            return False
+        self._health.clear("state")
+        return True
+
+    def _fail(self, error: Exception) -> None:
+        self._failed = True
+        report_failure(self._health, _SOLVER, error, "no more estimates until a reset or a restart")
+
+
+def _freeze() -> None:
+    """Hide the graph so far from the cycle collector, whose full passes would grow with it.
+
+    Frozen objects are still freed when their last reference goes.
+    """
+    gc.collect()
+    gc.freeze()
