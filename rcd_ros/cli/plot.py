@@ -72,7 +72,8 @@ def plot_run(
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script
         figure = Figure(figsize=(12, 8), dpi=120, constrained_layout=True)
         figure.suptitle(title.encode(errors="replace").decode().replace("$", r"\$"), fontsize=12)
-        upper, lower = figure.add_gridspec(2, 1, height_ratios=(2.3, 1))
+        rows: Any = figure.add_gridspec(2, 1, height_ratios=(2.3, 1))
+        upper, lower = rows[0], rows[1]
         maps = [figure.add_subplot(cell) for cell in upper.subgridspec(1, 2)]
         charts = [figure.add_subplot(cell) for cell in lower.subgridspec(1, 3 if history else 1)]
         _draw_maps(maps, graph, before, after, truth, headings)

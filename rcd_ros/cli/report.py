@@ -84,7 +84,7 @@ def finish(
     facts: Mapping[str, Any],
     history: History | None = None,
 ) -> None:
-    """End `solve` or `replay`. Positions cost a linear solve, so `poses` is called only for files."""
+    """End `solve` or `replay`. `poses` costs a linear solve, so only files call for it."""
     outcome.warn_of_components()
     if not args.robust:
         outcome.warn_of_false_closures()
@@ -108,9 +108,10 @@ def _write_files(
     if args.plot:
         from rcd_ros.cli.plot import plot_run
 
+        scope = " for the kept edges" if rejected else ""
         title = (
             f"{args.input.name}: {solution.nodes:,} nodes, {solution.edges:,} edges, "
-            f"cost {solution.cost:.6g}, {solution.status}{' for the kept edges' if rejected else ''}"
+            f"cost {solution.cost:.6g}, {solution.status}{scope}"
         )
         before = starting_poses(graph)
         plot_run(args.plot, before, poses, graph.edges, rejected, history=history, title=title)

@@ -115,12 +115,14 @@ def from_information(information: Triangle, about_z: bool, flat: bool) -> Noise:
         weight = _rotation_weight(covariance, about_z)
     else:  # Placeholders for roll and pitch must not cost a planar edge its weight.
         weight = _in_range(rotation[5]) if about_z else None
-    covariance = inverse3(
-        (*translation[:2], 0.0, translation[3], 0.0, 1.0) if flat else translation
-    )
-    translation_weight = covariance and _translation_weight(covariance, flat) or None
-    if weight is None or not math.isfinite(sum(information)):
-        return Noise(None, weight, translation_weight, usable=weight is not None)
+    covariance = inverse3(translation)
+    if covariance is None and flat:
+        covariance = inverse3((*translation[:2], 0.0, translation[3], 0.0, 1.0))
+    translation_weight = _translation_weight(covariance, flat) if covariance else None
+    if weight is None:
+        return Noise(None, None, translation_weight, usable=False)
+    if not math.isfinite(sum(information)):
+        information = block_diagonal(isotropic(translation_weight or weight), isotropic(weight))
     return Noise(information, weight, translation_weight)
 
 
