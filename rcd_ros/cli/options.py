@@ -61,7 +61,7 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
         help="Write the solved graph as g2o, or the trajectory as TUM if the name ends in .tum",
     )
     parser.add_argument(
-        "--plot", type=_picture_path, metavar="FILE", help="Draw the result as PNG, SVG or PDF"
+        "--plot", type=picture_path, metavar="FILE", help="Draw the result as PNG, SVG or PDF"
     )
 
 
@@ -102,7 +102,7 @@ def _graph_path(text: str) -> Path:
     return _output_path(text)
 
 
-def _picture_path(text: str) -> Path:
+def picture_path(text: str) -> Path:
     if not text.lower().endswith(_PICTURES):
         raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURES)}")
     return _output_path(text)
