@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -68,7 +68,7 @@ class Outcome:
             "rejected": sorted(rejected, key=lambda edge: -edge["residual"]),
         }
 
-    def _described(self, numbers: Sequence[int]) -> list[dict[str, Any]]:
+    def _described(self, numbers: Collection[int]) -> list[dict[str, Any]]:
         residuals = self.solution.residuals if len(numbers) else ()
         return [
             {"source": edge.source, "target": edge.target, "residual": float(residuals[number])}

@@ -102,7 +102,7 @@ def _recorded_changes(
     for change in changes:
         remarks.add(change)
         yield change
-    if warn:
+    if warn is not None:
         for line in remarks.lines():
             warn(f"{path}: {line}")
 
