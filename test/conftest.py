@@ -36,7 +36,7 @@ def pytest_addoption(parser):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("install") and not item.config.getoption("--install"):
-        pytest.skip("installs packages and compiles anew; run with --install")
+        pytest.skip("installs packages; run with --install")
 
 
 @pytest.fixture

@@ -1,0 +1,88 @@
+"""False loop closures: accuracy and time beside GTSAM's graduated non-convexity (GNC)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import rcd_ros
+from benchmark import peers
+from benchmark.graphs import Graph, by_node, from_file, from_simulation
+from benchmark.measure import Unfinished, measure
+from benchmark.report import Findings, Options, Row
+from rcd_ros import simulate
+from rcd_ros.formats import read_graph
+
+THRESHOLDS = (1.0, 3.0, 10.0)  # degrees
+DRIVES = ((0.5, 1), (0.9, 1), (0.9, 5))  # share of closures that are false, length of their runs
+LIMIT = 12.0  # seconds for one call
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    graph: Graph
+    truth: dict[int, tuple]  # quaternions, not always for every node
+    statistic: str
+    goal: float  # degrees
+
+
+def run(options: Options, findings: Findings) -> None:
+    for share, length in options.sized(DRIVES, DRIVES[:1]):
+        drive = simulate.drive(options.sized(1000, 300), false_fraction=share, false_run=length)
+        name = f"drive, {share:.0%} false in runs of {length}"
+        case = Case(name, from_simulation(drive), dict(enumerate(drive.truth_xyzw)), "mean", 1.5)
+        _compare(case, options, findings)
+    if not options.quick:
+        for name, truth, statistic in (
+            ("kitti_05_false_loops", "kitti_05_truth", "mean"),
+            ("ellis", "ellis_truth", "median"),
+        ):
+            graph = from_file(options.data / f"{name}.g2o")
+            case = Case(name, graph, _truth(options.data / f"{truth}.g2o"), statistic, 1.0)
+            _compare(case, options, findings)
+
+
+def _truth(path: Path) -> dict[int, tuple]:
+    return {node: pose.quaternion_xyzw for node, pose in read_graph(path).poses.items()}
+
+
+def _compare(case: Case, options: Options, findings: Findings) -> None:
+    """We run at our defaults. GNC needs a threshold, and gets the best one in hindsight."""
+    graph = case.graph
+
+    def row(job: Callable, estimate_of: Callable) -> Row:
+        try:
+            return measure(
+                job, lambda answer: _errors(estimate_of(answer), case), options.patience / 5, LIMIT
+            ).row()
+        except Unfinished as reason:
+            return {"status": f"{reason} (limit {LIMIT:.0f} s)"}
+
+    def solve(robust: bool) -> Callable:
+        return lambda: rcd_ros.solve(
+            graph.pairs, graph.quaternions_xyzw, graph.weights, certify=False, robust=robust
+        )
+
+    key = f"{case.statistic} degrees"
+    ours = row(solve(robust=True), by_node)
+    tries = [
+        {**row(peers.gnc(graph, np.radians(cut)), peers.quaternions_xyzw), "threshold degrees": cut}
+        for cut in THRESHOLDS
+    ]
+    best = min(tries, key=lambda tried: (round(tried.get(key, 180), 2), tried.get("seconds", 0)))
+    findings.add("Robust", graph=case.name, solver="rcd_ros", **ours)
+    findings.add("Robust", graph=case.name, solver="GNC", **best)
+    findings.add("Robust", graph=case.name, solver="least squares", **row(solve(False), by_node))
+    for tried in tries:
+        findings.add("GNC at each threshold", graph=case.name, **tried)
+    findings.at_most(f"{case.name}: {case.statistic} error, degrees", ours.get(key), case.goal)
+
+
+def _errors(estimate_xyzw: np.ndarray, case: Case) -> Row:
+    errors = simulate.angular_errors(estimate_xyzw[list(case.truth)], list(case.truth.values()))
+    degrees = np.degrees(errors)
+    return {"mean degrees": float(degrees.mean()), "median degrees": float(np.median(degrees))}
