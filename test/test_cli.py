@@ -164,6 +164,12 @@ def test_bad_input_or_usage_exits_2(square, monkeypatch, words, says):
     assert says in err
 
 
+def test_a_missing_package_is_named(square, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    status, _, err = rcd("solve", square, "--plot", tmp_path / "p.png")
+    assert status == 2 and "needs the Python package matplotlib" in err
+
+
 def test_solve_imports_nothing_it_does_not_need(square):
     command = [sys.executable, "-X", "importtime", "-m", "rcd_ros", "solve", square]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -17,7 +17,10 @@ class Batch:
         self.graph = graph
         self.nodes = list(graph.nodes)
         self.edges = list(graph.edges)
-        self.pairs = [edge[:2] for edge in self.edges]
+        pairs = [edge[:2] for edge in self.edges]
+        # The solver numbers the nodes of an integer array without a Python loop.
+        plain = all(isinstance(node, int) and node < 2**63 for node in self.nodes)
+        self.pairs = np.array(pairs, dtype=np.int64) if plain else pairs
         self.quaternions_xyzw = np.array([edge.quaternion_xyzw for edge in self.edges])
         self.weights = np.array([edge.weight for edge in self.edges])
 

@@ -44,6 +44,8 @@ def progress_bar(label: str) -> Iterator[Progress | None]:
     def progress(done: int, total: int) -> None:
         nonlocal bar
         if bar is not None:
+            if total != bar.total:  # the next stage of the work
+                bar.reset(total)
             bar.update(done - bar.n)
         elif time.monotonic() - started > _QUIET_SECONDS:
             bar = _tqdm(desc=label, initial=done, total=total, bar_format=_SHARE)

@@ -32,6 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except RcdError as error:
         print(f"rcd: error: {error}", file=sys.stderr)
         return _BAD_INPUT
+    except ModuleNotFoundError as error:  # Under ROS, some of what we use comes from pip alone.
+        package = (error.name or "").partition(".")[0]
+        print(f"rcd: error: this needs the Python package {package}: {error}", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:

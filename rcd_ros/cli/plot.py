@@ -121,6 +121,7 @@ def _draw_maps(
     ordered = [[poses[node] for node in after] for poses in (before, after, truth) if poses]
     has_path = np.ptp([pose.translation for pose in ordered[1]], axis=0).any()
     points, labels = _positions(ordered) if has_path else _directions(ordered)
+    span = np.max([np.ptp(xy, axis=0) for xy in points], axis=0)  # one scale, to compare them
     for axes, xy, heading, colour in zip(maps, points, headings, (_BEFORE, _AFTER), strict=False):
         if truth:
             _lines(axes, points[2][graph.pairs[graph.kinds[0][2]]], _TRUTH, 4.0, 1.0, "truth")
@@ -129,7 +130,8 @@ def _draw_maps(
         else:
             axes.scatter(*xy.T, s=14, color=colour, label="node")
         axes.plot(*xy[0], "o", color="black", markersize=5, zorder=5, label="first node")
-        axes.update_datalim(np.vstack(points))  # One scale for both, or they cannot be compared.
+        centre = (xy.min(axis=0) + xy.max(axis=0)) / 2
+        axes.update_datalim([centre - span / 2, centre + span / 2])
         axes.autoscale_view()
         axes.set_aspect("equal", adjustable="datalim")
         axes.set(title=heading, xlabel=labels[0], ylabel=labels[1])
@@ -180,7 +182,6 @@ def _directions(runs: list[list[Pose]]) -> tuple[list[np.ndarray], tuple[str, st
 
 
 def _draw_residuals(axes: Axes, graph: _Graph, before: np.ndarray, after: np.ndarray) -> None:
-    # Edges that fit exactly have no place on a log scale; they gather in the first bin.
     largest = max(before.max(initial=0.0), after.max(initial=0.0), 1e-3)
     smallest = np.clip(np.percentile(after, 2) if len(after) else 0, largest / 1e6, largest / 100)
     bins = np.geomspace(smallest, 1.2 * largest, 60)
@@ -190,7 +191,9 @@ def _draw_residuals(axes: Axes, graph: _Graph, before: np.ndarray, after: np.nda
     if out.any():
         axes.hist(after[out], bins, color=_REJECTED, alpha=0.85, label="rejected")
     axes.hist(before, bins, color=_BEFORE, histtype="step", linewidth=1.3, label="before")
-    axes.set(title="Residuals", xlabel="angle (deg)", ylabel="edges", xscale="log", yscale="log")
+    axes.set(title="Residuals", ylabel="edges", xscale="log", yscale="log")
+    axes.set_xlabel("angle (deg); the first bin holds all below it")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.set_ylim(0.7, 30 * axes.get_ylim()[1])  # room for the legend
     axes.legend(loc="upper right", ncol=3, columnspacing=1.0, handlelength=1.0)
 
@@ -202,6 +205,7 @@ def _draw_history(cost: Axes, latency: Axes, history: History) -> None:
     many = len(milliseconds) > _MOST_VECTORS
     latency.plot(milliseconds, ".", color=_AFTER, markersize=2.5, alpha=0.6, rasterized=many)
     latency.set(title="Latency", xlabel="update", ylabel="ms", yscale="log")
+    latency.yaxis.set_major_formatter("{x:g}")
     if history.budget:
         budget = 1e3 * history.budget
         latency.axhline(budget, color="#555555", linestyle="--", linewidth=1, label="budget")

@@ -154,7 +154,7 @@ def _lines(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def _distance_line(facts: Mapping[str, Any]) -> tuple[str, str]:
     optimum, excess = facts["optimum"], facts["excess"]
-    share = f" ({100 * excess / optimum:.3g}%)" if excess < 1e6 * optimum else ""
+    share = f" ({100 * excess / optimum:.3g}%)" if excess < 9 * optimum else ""
     above = "" if facts["status"] == "certified" else f"; these poses are {excess:.4g}{share} above"
     return "optimum" if facts["optimum_certified"] else "best found", f"{optimum:.10g}{above}"
 

@@ -52,7 +52,7 @@ def read_changes(
 ) -> Iterator[GraphChange]:
     """A bag message by message, or a graph file keyframe by keyframe.
 
-    `progress` follows the changes as they are taken.
+    `progress` follows the changes as they are taken, and before that the reading of a file.
     """
     if is_bag(Path(path)):
         from rcd_ros.formats.bags.reader import has_vertices
@@ -60,7 +60,7 @@ def read_changes(
         if not has_vertices(Path(path)):  # With them, it is a graph file in another form.
             yield from _recorded_changes(Path(path), settings, topic, warn, progress)
             return
-    changes = keyframes(read_graph(path, settings, topic=topic, warn=warn))
+    changes = keyframes(read_graph(path, settings, topic=topic, warn=warn, progress=progress))
     for done, change in enumerate(changes, start=1):
         yield change
         if progress:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from rcd_ros.formats import noise
@@ -47,12 +48,11 @@ def _g2o_lines(poses: Mapping[NodeId, Pose], edges: list[Edge]) -> Iterator[str]
     for node, pose in poses.items():
         yield f"VERTEX_{group} {keys.get(node, node)} {pose_text(*pose)}"
     for edge in edges:
-        information = information_of(edge)
         yield (
             f"EDGE_{group} {keys.get(edge.source, edge.source)} "
             f"{keys.get(edge.target, edge.target)} "
             f"{pose_text(edge.translation, edge.quaternion_xyzw)} "
-            f"{_text(noise.planar_block(information) if planar else information)}"
+            f"{_information_text(information_of(edge), planar)}"
         )
 
 
@@ -78,6 +78,11 @@ def _on_one_line(node: NodeId) -> str:
     """JSON in which other scripts stay legible, and all that could break a line is escaped."""
     text = json.dumps(node, ensure_ascii=False)
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
+
+
+@lru_cache(maxsize=256)  # Most edges share a few matrices, and printing floats is slow.
+def _information_text(information: noise.Triangle, planar: bool) -> str:
+    return _text(noise.planar_block(information) if planar else information)
 
 
 def _spatial_text(translation: Vector, quaternion_xyzw: Quaternion) -> str:

@@ -45,30 +45,30 @@ class FrameAdapter(Adapter):
         self, change: GraphChange, message: Message, raw: RawPose, covariance: bytes | None = None
     ) -> None:
         names = message.header.frame_id, message.child_frame_id
-        self._require_keyframes(*names, raw)
+        if self.topic.rpartition("/")[2] in ("tf", "tf_static"):
+            raise self.not_a_graph(*names)
         try:
             source, target = map(frame_to_id, names)
-            values = covariance and noise.upper_triangle(base.matrix_values(covariance, 36))
+            values = (
+                noise.upper_triangle(base.matrix_values(covariance, 36)) if covariance else None
+            )
+            pose = checked_pose(*raw)
             edge = self.builder.edge(
-                source,
-                target,
-                checked_pose(*raw),
-                change.problems.append,
-                covariance=values or None,
+                source, target, pose, change.problems.append, covariance=values
             )
         except InputError as error:
             base.refuse(change, *names, error)
             return
+        self._require_keyframes(*names, raw)
         change.edges.append(edge)
         if stamp := base.seconds(message.header):
             change.stamps.setdefault(source, stamp)
             change.stamps.setdefault(target, stamp)
 
     def _require_keyframes(self, source: str, target: str, raw: RawPose) -> None:
-        if self.topic.rpartition("/")[2] in ("tf", "tf_static"):
-            raise self.not_a_graph(source, target)
+        """Keyframes are numbered, as a rule. A robot's own frames are named, and keep moving."""
         numbered = bool(_KEYFRAME.search(source)) + bool(_KEYFRAME.search(target))
-        if numbered == 2 or not (source and target):
+        if numbered == 2:
             return
         if not numbered and (_ROBOT_FRAME.search(source) or _ROBOT_FRAME.search(target)):
             raise self.not_a_graph(source, target)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sqlite3
+import os
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Final
 
-from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
+from rosbags.rosbag2 import StoragePlugin, Writer
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import OdometryAdapter, base, odometry_message
@@ -26,9 +26,9 @@ def write_bag(
     path: Path, graph: PoseGraph, storage: str = "mcap", progress: Progress | None = None
 ) -> None:
     """Make the folder `path`, whole or not at all. `storage` is "mcap" or "sqlite3"."""
+    if os.path.lexists(path):
+        raise InputError(f"{path}: exists already, and a bag is never overwritten")
     try:
-        if path.exists():
-            raise InputError(f"{path}: exists already, and a bag is never overwritten")
         with TemporaryDirectory(prefix=".rcd-", dir=path.parent) as scratch:
             draft = Path(scratch, path.name)  # The files inside are named after the folder.
             plugin = StoragePlugin[storage.upper()]
@@ -36,9 +36,9 @@ def write_bag(
                 _write_vertices(writer, graph)
                 _write_edges(writer, graph, progress)
             draft.rename(path)
-    except (OSError, sqlite3.Error, WriterError, UnicodeError) as error:
+    except Exception as error:  # A full disk has another type in each storage and version.
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be written: {cause}") from None
+        raise InputError(f"{path}: cannot be written: {cause}") from error
 
 
 def _write_vertices(writer: Writer, graph: PoseGraph) -> None:
