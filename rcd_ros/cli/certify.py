@@ -13,6 +13,7 @@ from rcd_ros.formats import read_graph
 from rcd_ros.graph import PoseGraph
 from rcd_ros.ids import NodeId
 from rcd_ros.records import IDENTITY, Quaternion
+from rcd_ros.solver.certificate import is_certified
 from rcd_ros.solver.jit import on_compile
 
 _NOT_CERTIFIED = 1
@@ -44,12 +45,10 @@ def run(args: argparse.Namespace) -> int:
     outcome = report.Outcome(graph, solution, batch.edges, warnings)
     outcome.warn_of_components()
     optimum = solution.cost if solution.optimum is None else solution.optimum
-    gap = None if solution.lower_bound is None else optimum - solution.lower_bound
     facts = {
         **outcome.facts(),
         "optimum": optimum,
-        "optimum_certified": gap is not None
-        and bool(gap <= 1e-6 * optimum + 1e-15 * batch.weights.sum()),
+        "optimum_certified": is_certified(optimum, solution.lower_bound, batch.weights.sum()),
         "excess": max(0.0, solution.cost - optimum),
     }
     report.show(facts, warnings, args.json)
