@@ -99,6 +99,12 @@ def test_ros1_bags(tmp_path, message, compression):
     assert read_graph(bag).poses == {1: sm.TURN}
 
 
+def test_a_folder_of_split_ros1_bags(tmp_path):
+    for k in range(2):
+        sm.write_ros1_bag(tmp_path / f"run_{k}.bag", "/edges", CHAIN[15 * k :][:15])
+    assert pairs(tmp_path) == PAIRS
+
+
 def test_several_fitting_topics_are_listed(tmp_path):
     bag = sm.write_bag(tmp_path / "bag", {**CLUTTER, "/edges": CHAIN, "/mapGraph": [GRAPH]})
     with pytest.raises(InputError, match=r"--topic:\n  /edges \(.*\)\n  /mapGraph \(.*\)$"):

@@ -89,14 +89,15 @@ def read_graph_file(
         except InputError as error:
             raise type(error)(f"{path}:{parser.line_number}: {error}") from None
     change = parser.change
-    if not change.edges and not change.poses:
-        found = ", ".join(tag for tag, _ in change.skipped.most_common(3))
-        raise InputError(
-            f"{path}: not a g2o or TORO pose graph: it has no edges or vertices, only {found}"
-            if found
-            else f"{path}: the file is empty but for blank lines and comments"
-        )
-    return change
+    if change.edges or change.poses:
+        return change
+    if not change.skipped:
+        raise InputError(f"{path}: the file is empty but for blank lines and comments")
+    near = [tag for tag in change.skipped if "EDGE" in tag.upper() or "VERTEX" in tag]
+    raise InputError(
+        f"{path}: not a g2o or TORO pose graph: no line is an edge between two poses, or a vertex"
+        + (f"; it has only {', '.join(near[:3])}" if near else "")
+    )
 
 
 class _Parser:
