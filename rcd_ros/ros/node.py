@@ -60,7 +60,7 @@ def _serve(args: Sequence[str] | None, signals: list[int]) -> int:
             time.sleep(0.1)
         status = 0 if signals else 1
         running.clear()
-        executor.wake()
+        executor.create_task(lambda: None)  # `wake` alone would not make spin_once return.
         spinner.join()
         if not node.stop(_STOP_TIMEOUT):
             # A compilation or a kernel cannot be interrupted, nor ROS torn down beneath it.
