@@ -72,11 +72,13 @@ def plot_run(
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script
         figure = Figure(figsize=(12, 8), dpi=120, constrained_layout=True)
         figure.suptitle(title.encode(errors="replace").decode().replace("$", r"\$"), fontsize=12)
-        rows: Any = figure.add_gridspec(2, 1, height_ratios=(2.3, 1))
-        upper, lower = rows[0], rows[1]
+        rows: Any = figure.add_gridspec(3, 1, height_ratios=(2.3, 0.08, 1))
+        upper, key, lower = rows[0], figure.add_subplot(rows[1]), rows[2]
         maps = [figure.add_subplot(cell) for cell in upper.subgridspec(1, 2)]
         charts = [figure.add_subplot(cell) for cell in lower.subgridspec(1, 3 if history else 1)]
         _draw_maps(maps, graph, before, after, truth, headings)
+        key.set_axis_off()
+        key.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=5)
         _draw_residuals(charts[0], graph, _residuals(before, edges), _residuals(after, edges))
         if history:
             _draw_history(charts[1], charts[2], history)
@@ -135,7 +137,6 @@ def _draw_maps(
         axes.autoscale_view()
         axes.set_aspect("equal", adjustable="datalim")
         axes.set(title=heading, xlabel=labels[0], ylabel=labels[1])
-    maps[1].legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncol=3, columnspacing=1.0)
 
 
 def _draw_edges(axes: Axes, xy: np.ndarray, graph: _Graph, path_colour: str) -> None:
@@ -183,7 +184,8 @@ def _directions(runs: list[list[Pose]]) -> tuple[list[np.ndarray], tuple[str, st
 
 def _draw_residuals(axes: Axes, graph: _Graph, before: np.ndarray, after: np.ndarray) -> None:
     largest = max(before.max(initial=0.0), after.max(initial=0.0), 1e-3)
-    smallest = np.clip(np.percentile(after, 2) if len(after) else 0, largest / 1e6, largest / 100)
+    inexact = after[after > largest / 1e5]  # An edge on no loop fits to rounding.
+    smallest = min(np.percentile(inexact, 2) / 2 if len(inexact) else largest, largest / 100)
     bins = np.geomspace(smallest, 1.2 * largest, 60)
     before, after = np.maximum(before, bins[0]), np.maximum(after, bins[0])
     out = graph.kinds[2][2]
