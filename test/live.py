@@ -16,6 +16,7 @@ rclpy = pytest.importorskip("rclpy", reason="needs ROS 2: install the `ros` extr
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import TransformStamped
 from rcl_interfaces.srv import SetParameters
+from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import HistoryPolicy, QoSProfile
@@ -134,10 +135,12 @@ class Live:
 
     def send(self, messages):
         self._edges = self._edges or self.publisher(TransformStamped, "edges")
-        for count, message in enumerate(messages, start=1):
-            self._edges.publish(message)
-            if count % 4000 == 0:  # A publisher's history holds 5,000.
-                self._edges.wait_for_all_acked()
+        for message in messages:
+            try:
+                self._edges.publish(message)
+            except RuntimeError:  # Its history is full.
+                self._edges.wait_for_all_acked(Duration(seconds=PATIENCE))
+                self._edges.publish(message)
 
     def listen(self, topic="rcd/orientations", message_type=MultiDOFJointState):
         """The list that the topic's messages will be appended to."""

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 import rcd_ros
-from rcd_ros.cli import console
+from rcd_ros.cli import console, options
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import write_result
 from rcd_ros.formats.builder import EdgeBuilder
@@ -37,15 +37,15 @@ Report = dict[str, str]
 Found = TypeVar("Found")
 
 _KEYFRAMES = 2000
-_SIGMA = 0.005  # radians
-_EDGES_A_SECOND = 500
+_SIGMA = 0.01  # radians
+_EDGES_A_SECOND = 400
 _PATIENCE = 120.0  # seconds for the node to finish, once it has compiled
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot",
-        type=Path,
+        type=options.picture_path,
         metavar="FILE",
         help="Draw the result as PNG, SVG or PDF",
     )
@@ -108,7 +108,7 @@ def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Repor
         write_result(graph, before, edges)
         stack.enter_context(ros_context([]))
         listener = stack.enter_context(closing(Listener()))
-        node = ["rcd_ros.ros.node", "--ros-args", "--log-level", "warn", "-p", "publish_rate:=30"]
+        node = ["rcd_ros.ros.node", "--ros-args", "--log-level", "warn", "-p", "publish_rate:=0"]
         player = ["rcd_ros", "play", str(graph), "--rate", str(_EDGES_A_SECOND)]
         processes = {"node": stack.enter_context(_process(node))}
         _await(listener, processes, lambda: listener.node_is_ready)
@@ -158,18 +158,21 @@ def _summarise(truth: Poses, before: Poses, after: Poses, reports: list[Report])
         degrees, metres = _errors(truth, poses)
         print(f"{label:<22}{degrees:>8.2f} deg{metres:>10.2f} m")
     last = reports[-1]
+    typical = np.median(_after_updates(reports, "update_ms"))
     print(
         f"\nStatus: {last['status']}. Cost {float(last['cost']):.7g}, "
         f"proven lower bound {float(last['lower_bound']):.7g}."
     )
     print(
-        f"The node took {int(last['edges']):,} edges in {int(last['updates']):,} updates; "
-        f"a typical one lasted {np.median(_column(reports, 'update_ms')):.2f} ms."
+        f"The node took {int(last['edges']):,} edges; "
+        f"a typical update after a loop closure lasted {typical:.2f} ms."
     )
 
 
-def _column(reports: list[Report], name: str) -> np.ndarray:
-    return np.array([float(report[name]) for report in reports])
+def _after_updates(reports: list[Report], name: str) -> np.ndarray:
+    """One value for each update that a report describes. Odometry needs none."""
+    by_update = {report["updates"]: report for report in reports if report["updates"] != "0"}
+    return np.array([float(report[name]) for report in by_update.values()])
 
 
 def _plot(
@@ -177,12 +180,9 @@ def _plot(
 ) -> None:
     from rcd_ros.cli.plot import History, plot_run
 
-    seconds = _column(reports, "update_ms") / 1e3
+    seconds = _after_updates(reports, "update_ms") / 1e3
     budget = Settings().time_budget_ms / 1e3
-    history = History(_column(reports, "cost").tolist(), seconds.tolist(), budget)
-    headings = (
-        f"Odometry alone: {_errors(truth, before)[0]:.1f}° mean error",
-        f"With loop closures: {_errors(truth, after)[0]:.1f}°",
-    )
+    history = History(_after_updates(reports, "cost").tolist(), seconds.tolist(), budget)
+    headings = ("Odometry alone", "With loop closures")
     plot_run(path, before, after, edges, history=history, truth=truth, headings=headings)
     print(f"The picture is in {path}.")

@@ -17,8 +17,6 @@ from rcd_ros.records import Edge
 from rcd_ros.ros.compat import message_class
 
 _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
-# Fast DDS keeps 5,000 unacknowledged messages by default, and then `publish` fails.
-_WINDOW = 4000
 _SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
 
 
@@ -56,11 +54,14 @@ class Player:
         for edge, stamp in edges:
             if rate:
                 time.sleep(max(0.0, began + sent / rate - time.monotonic()))
-            self._publisher.publish(odometry_message(message_class, edge, stamp))
+            message = odometry_message(message_class, edge, stamp)
+            try:
+                self._publisher.publish(message)
+            except RuntimeError:  # The history is full of messages not yet acknowledged.
+                self._flush(sent)
+                self._publisher.publish(message)
             sent += 1
             self._require_node(sent)
-            if sent % _WINDOW == 0:
-                self._flush(sent)
         self._flush(sent)
 
     def close(self) -> None:
