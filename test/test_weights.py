@@ -32,7 +32,9 @@ def test_weights_follow_the_definition(seed, scale):
     np.testing.assert_allclose(square(edge.information) @ matrix, np.eye(6), atol=1e-9)
 
     edge, _ = build(STEP, information=matrix)
-    assert edge.weight == pytest.approx(3 / np.trace(np.linalg.inv(matrix[3:, 3:])), rel=1e-9, abs=0)
+    assert edge.weight == pytest.approx(
+        3 / np.trace(np.linalg.inv(matrix[3:, 3:])), rel=1e-9, abs=0
+    )
     np.testing.assert_array_equal(square(edge.information), matrix)
 
 

@@ -53,6 +53,7 @@ class Averager:
         self._estimator = Estimator()
         self._ledger = Ledger(self._estimator)
         self._index: dict[NodeId, int] = {}
+        self._ids: list[NodeId] = []  # By row. Those of removed nodes stay.
         self._seconds = 0.0
         load_kernels()
 
@@ -184,8 +185,8 @@ class Averager:
 
     def solution(self) -> Solution:
         """A copy of the whole estimate as it stands, with the oldest node first."""
-        report, evidence = self.report(), self._ledger.evidence()
-        whole = len(self._index) == evidence.nodes
+        report, evidence = self.report(), self._ledger.evidence(self._ids.copy())
+        whole = len(self._index) == len(self._ids)
         rows = slice(None) if whole else list(self._index.values())
         return Solution(
             ids=list(self._index),
@@ -221,6 +222,7 @@ class Averager:
 
     def _new_node(self, node: NodeId, home: Quat) -> int:
         row = self._index[node] = self._estimator.add_node(home)
+        self._ids.append(node)
         return row
 
     def _row(self, node: NodeId) -> int:

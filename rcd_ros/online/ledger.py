@@ -6,6 +6,7 @@ from array import array
 
 import numpy as np
 
+from rcd_ros.ids import NodeId
 from rcd_ros.online.estimator import Estimator
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import Quat
@@ -81,7 +82,7 @@ class Ledger:
         rejected = np.fromiter(self.rejected, np.int64, len(self.rejected))
         return np.concatenate([np.array(self._number_of_edge), rejected])
 
-    def evidence(self) -> Evidence:
+    def evidence(self, ids: list[NodeId]) -> Evidence:
         """A copy of everything: the kept edges in the graph's order, then the rejected ones."""
         graph, numbers = self.estimator.graph, self.all_numbers()
         out = np.array(list(self.rejected.values())).reshape(-1, 7)
@@ -89,10 +90,11 @@ class Ledger:
         edge_of_number = np.full(len(self.records), -1)
         edge_of_number[numbers] = np.arange(len(numbers))
         return Evidence(
-            nodes=graph.nodes,
+            ids=ids,
             pairs=np.concatenate([graph.pairs, out[:, :2].astype(graph.pairs.dtype)]),
             measured=np.concatenate([graph.measured, turns]),
             weights=np.concatenate([graph.weights, out[:, 6]]),
+            marks=np.array(self.marks)[numbers],
             rotations=self.estimator.descent.rotations[: graph.nodes].copy(),
             kept=np.arange(len(numbers)) < graph.edges,
             edge_of_number=edge_of_number,

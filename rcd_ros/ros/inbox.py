@@ -13,9 +13,6 @@ if TYPE_CHECKING:
     from rcd_ros.ros.sources import Source
 
 
-MAX_QUEUED_BYTES = 2**31
-
-
 class Received(NamedTuple):
     """A message, still serialised: small, and no work for the executor thread."""
 
@@ -45,7 +42,7 @@ class Inbox:
     def has_room(self, size: int) -> bool:
         return (
             len(self._items) < limits.MAX_QUEUED_MESSAGES
-            and self._bytes_in - self._bytes_out + size <= MAX_QUEUED_BYTES
+            and self._bytes_in - self._bytes_out + size <= limits.MAX_QUEUED_BYTES
         )
 
     def put(self, item: Received | Command) -> None:

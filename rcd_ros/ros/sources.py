@@ -22,7 +22,7 @@ from rcd_ros.formats.adapters import Adapter, OdometryAdapter, TransformAdapter,
 from rcd_ros.records import GraphChange
 from rcd_ros.ros.compat import events, message_class
 from rcd_ros.ros.health import Health
-from rcd_ros.ros.inbox import MAX_QUEUED_BYTES, Inbox, Received
+from rcd_ros.ros.inbox import Inbox, Received
 from rcd_ros.settings import Settings
 
 _MOST_A_CALLBACK = 500  # messages, so that a flood on one topic leaves the others their turn
@@ -164,7 +164,7 @@ class Source:
         self._health.event(
             "queue",
             f"dropped a message from {self.topic}: the queue is at its limit of "
-            f"{limits.MAX_QUEUED_MESSAGES:,} messages or {MAX_QUEUED_BYTES:,} bytes",
+            f"{limits.MAX_QUEUED_MESSAGES:,} messages or {limits.MAX_QUEUED_BYTES:,} bytes",
         )
 
     def _on_mismatch(self, event: Any) -> None:

@@ -20,6 +20,8 @@ from rcd_ros.solver.intake import Problem, take_in
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.placement import assemble, regauge
 from rcd_ros.solver.quaternions import random_rotations
+from rcd_ros.solver.robust.odometry import UNMARKED, consecutive_pairs
+from rcd_ros.solver.robust.selection import checked_scale, select
 from rcd_ros.solver.slices import finish
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
 
@@ -37,7 +39,7 @@ def solve(
     init: str = "auto",
     seed: int = 0,
     nodes: Iterable[NodeId] | None = None,
-    orientations: Mapping[NodeId, Any] | None = None,
+    orientations: Mapping[Any, Any] | None = None,
     robust: bool = False,
     inlier_scale: float | None = None,
     odometry: Sequence[bool | None] | Array | None = None,
@@ -71,17 +73,25 @@ def solve(
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
     problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
-    graph, kept = problem.graph, np.ones(problem.graph.edges, bool)
-    start = _start(problem, graph, init, seed)
+    graph, marks, scale = problem.graph, _marks(problem, odometry), checked_scale(inlier_scale)
+    kept, start = np.ones(graph.edges, bool), None
+    if robust:
+        follows = consecutive_pairs(problem.ids, graph.pairs)
+        selection = finish(select(graph, marks, follows, scale), pause)
+        kept, scale = selection.kept, selection.mixture.scale or None
+        graph, start = graph.with_edges(kept), selection.rotations
+    if init != "auto":
+        start = _start(problem, graph, init, seed)
     outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
-    return _solution(problem, outcome, kept, began)
+    solution = _solution(problem, outcome, kept, marks, began)
+    return replace(solution, inlier_scale=scale) if robust else solution
 
 
 def certify(
     pairs: Any,
     quaternions_xyzw: Any,
     weights: Any,
-    orientations: Mapping[NodeId, Any],
+    orientations: Mapping[Any, Any],
     *,
     nodes: Iterable[NodeId] | None = None,
     distinct: bool = False,
@@ -108,8 +118,19 @@ def certify(
         stationary = finish(Descent(graph, given, tolerance=1e-7).stationary())
         status = CONVERGED if stationary else IN_PROGRESS
     judged = replace(best, rotations=given, cost=cost, status=status)
-    solution = _solution(problem, judged, np.ones(graph.edges, bool), began)
+    solution = _solution(problem, judged, np.ones(graph.edges, bool), _marks(problem, None), began)
     return replace(solution, optimum=min(best.cost, cost))
+
+
+def _marks(problem: Problem, odometry: Sequence[bool | None] | Array | None) -> Array:
+    marks = np.full(problem.graph.edges, UNMARKED, np.int8)
+    if odometry is not None:
+        if len(odometry) != len(problem.edge_of_row):
+            raise InputError(
+                f"odometry has {len(odometry)} entries for {len(problem.edge_of_row)} edges"
+            )
+        marks[problem.edge_of_row] = [UNMARKED if x is None else bool(x) for x in odometry]
+    return marks
 
 
 def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None:
@@ -124,7 +145,9 @@ def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None
     return rotations
 
 
-def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> Solution:
+def _solution(
+    problem: Problem, outcome: Outcome, kept: Array, marks: Array, began: float
+) -> Solution:
     graph, rotations = problem.graph, outcome.rotations
     edges = graph.pairs, graph.measured, graph.weights
     return Solution(
@@ -138,5 +161,5 @@ def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> 
         refinements=outcome.refinements,
         escapes=outcome.escapes,
         seconds=time.perf_counter() - began,
-        _evidence=Evidence(graph.nodes, *edges, rotations, kept, problem.edge_of_row),
+        _evidence=Evidence(problem.ids.copy(), *edges, marks, rotations, kept, problem.edge_of_row),
     )

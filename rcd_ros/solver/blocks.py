@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph, Index, Links
+from rcd_ros.solver.graph import Graph, Index, Links, Signed
 from rcd_ros.solver.jit import Array, inlined, kernel
 from rcd_ros.solver.pattern import ENTRY, FIRST_WAITING, NEXT_WAITING, Pattern, wait, waiting_lists
 from rcd_ros.solver.quaternions import inverse, load, matrix
@@ -100,7 +100,7 @@ def _factor(
             y = (values[3 * line + 1] - x * ba) * b
             z = (values[3 * line + 2] - x * ca - y * cb) * c
             values[3 * line], values[3 * line + 1], values[3 * line + 2] = x, y, z
-        wait(waiting, rows, k, np.int64(start[k]), start[k + 1])
+        wait(waiting, rows, k, Signed(start[k]), start[k + 1])
         k, work = k + 1, work + 10
     return k
 

@@ -72,8 +72,10 @@ def _connected(
         descent.rotations, descent.epochs = baseline.rotations(), baseline.epochs
         descent.converged = baseline.converged
         proof.bound = baseline.bound() if certify else None
+    elif method == "auto":
+        yield from descent.run()
     else:
-        yield from {"auto": Descent.run, "rcd": paper.rcd, "rcdl": paper.rcdl}[method](descent)
+        yield from (paper.rcd if method == "rcd" else paper.rcdl)(descent)
     if certify:
         yield from proof.check()
         if method == "auto":

@@ -44,6 +44,7 @@ class Descent:
         self._curvature = Curvature(depth=5)
         self._trial = self._gradient = self._trial_gradient = self._direction = np.empty(0)
         self._cost = self._slope = 0.0
+        self._length = 0.0  # Of the next step along `_direction`; zero if there is no direction.
         self._nodes = self._edges = 0  # How much of the graph `_cost` and `_gradient` cover.
         self.reopen()
 
@@ -65,9 +66,9 @@ class Descent:
         self._catch_up()
         return self._cost
 
-    def run(self) -> Sliced[None]:
+    def run(self, most_steps: int = MOST_STEPS) -> Sliced[None]:
         """Step until converged, or until that has clearly failed."""
-        limit = self.epochs + self.refinements + MOST_STEPS
+        limit = self.epochs + self.refinements + most_steps
         while not self.converged and self.epochs + self.refinements < limit:
             self.step()
             yield

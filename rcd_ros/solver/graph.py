@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from rcd_ros.solver.jit import Array, inlined, kernel
 from rcd_ros.solver.quaternions import IDENTITY, Quat, inverse, load, times
 
 # Unsigned indices spare numba the test for a negative one at every access.
-Index = np.uint32
+Index: Any = np.uint32
+Signed: Any = np.int64
 
 
 class Links(NamedTuple):
@@ -82,6 +83,15 @@ def _label(links: Links, nodes: int, anchor: Array, queue: Array) -> int:
     return components
 
 
+@kernel
+def _add_flows(ends: Array, weights: Array, offsets: Array, sums: Array) -> None:
+    for edge in range(len(offsets)):
+        for axis in range(3):
+            flow = weights[edge] * offsets[edge, axis]
+            sums[ends[2 * edge], axis] -= flow
+            sums[ends[2 * edge + 1], axis] += flow
+
+
 class Graph:
     """Edges, adjacency and gauge. The arrays may be longer than `nodes` and `edges` need.
 
@@ -122,6 +132,16 @@ class Graph:
         """For each node, the sum of `values` (m,) over its edges."""
         sources, targets = self.pairs.T
         return np.bincount(sources, values, self.nodes) + np.bincount(targets, values, self.nodes)
+
+    def differences(self, values: Array) -> Array:
+        """For each edge, the (n, 3) `values` at its target less those at its source."""
+        return values.take(self.pairs[:, 1], axis=0) - values.take(self.pairs[:, 0], axis=0)
+
+    def divergence(self, offsets: Array) -> Array:
+        """The weighted transpose of `differences`. The two together make the Laplacian."""
+        sums = np.zeros((self.nodes, 3))
+        _add_flows(self.links.ends, self.links.weights, np.ascontiguousarray(offsets), sums)
+        return sums
 
     def with_edges(self, chosen: Array) -> Graph:
         """A copy that has all the nodes, and the edges that `chosen` indexes."""

@@ -122,7 +122,7 @@ def _number_nodes(pairs: Any, nodes: Iterable[NodeId] | None) -> tuple[list[Node
             raise InputError(f"pairs must have the shape (m, 2), not {pairs.shape}")
         if pairs.dtype.kind in "iu" and nodes is None:
             wide = np.uint64 if pairs.dtype.kind == "u" else np.int64
-            keys = np.require(pairs, wide, "CW").reshape(-1).view(np.int64)
+            keys = np.require(pairs, wide, ("C", "W")).reshape(-1).view(np.int64)
             ends, room, count = np.empty(len(keys), Index), len(pairs) + 1, -1
             while count < 0:  # A connected graph fits at once.
                 found, room = np.empty(room, np.int64), 2 * room
@@ -145,7 +145,7 @@ def _number_nodes(pairs: Any, nodes: Iterable[NodeId] | None) -> tuple[list[Node
 
 def _floats(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     try:
-        array = np.require(values, np.float64, "CWE")
+        array = np.require(values, np.float64, ("C", "W", "E"))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
     if array.shape != shape and (array.size or shape[0]):
@@ -168,7 +168,7 @@ def take_in(
     quaternions_xyzw: Any,
     weights: Any,
     nodes: Iterable[NodeId] | None,
-    orientations: Mapping[NodeId, Any] | None,
+    orientations: Mapping[Any, Any] | None,
     distinct: bool,
 ) -> Problem:
     ids, ends = _number_nodes(pairs, nodes)

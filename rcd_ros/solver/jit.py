@@ -62,9 +62,8 @@ def kernel(function: Function) -> Function:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:
-        compiled = numba.njit(
-            cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS
-        )(function)
+        options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+        compiled: Any = numba.njit(**options)(function)
     finally:
         config.CACHE_DIR = previous
     return cast(Function, compiled)
@@ -72,7 +71,8 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Make a plain function callable from kernels too."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    register_jitable(forceinline=True, **_OPTIONS)(function)
+    return function
 
 
 class _Notice(event.Listener):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph, Index, Links
+from rcd_ros.solver.graph import Graph, Index, Links, Signed
 from rcd_ros.solver.jit import Array, inlined, kernel
 from rcd_ros.solver.pattern import ENTRY, FIRST_WAITING, NEXT_WAITING, Pattern, wait, waiting_lists
 from rcd_ros.solver.slices import Sliced
@@ -62,7 +62,7 @@ def _factor(
             values[at] = dense[rows[at]] / pivot
             dense[rows[at]] = 0.0
         pivots[k] = pivot
-        wait(waiting, rows, k, np.int64(start[k]), end[k])
+        wait(waiting, rows, k, Signed(start[k]), end[k])
         k, work = k + 1, work + 30
     return k
 
@@ -134,7 +134,7 @@ def _absorb(
         k, fresh[0], count, weight = min(i, j), max(i, j), 1, weights[edge]
         dense[i], dense[j] = 1.0, -1.0
         while count or end[k] > start[k]:
-            first, last = np.int64(start[k]), np.int64(end[k])
+            first, last = Signed(start[k]), Signed(end[k])
             count = _absent(rows, first, last, fresh, count)
             new_parent = count > 0 and (first == last or fresh[0] < rows[first])
             if last + count > limit[k]:  # Move the column to the top, with room to grow.

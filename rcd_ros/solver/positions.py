@@ -40,27 +40,14 @@ def recover_positions(
     offsets = np.einsum("eij,ej->ei", turns, np.asarray(translations, float))
     pattern = finish(analyse(graph))
     if pattern is None:
-        positions = _conjugate_gradients(graph, _divergence(graph, offsets))
+        positions = _conjugate_gradients(graph, graph.divergence(offsets))
     else:
         factor, positions = finish(factorise(graph, pattern)), np.zeros_like(given)
         for _ in range(2):  # The second pass restores what heavy edges rounded away from light.
-            step = _divergence(graph, offsets - _differences(graph, positions))
+            step = graph.divergence(offsets - graph.differences(positions))
             factor.solve(step.reshape(-1))
             positions += step
     return positions - positions[graph.anchor] + given[graph.anchor]
-
-
-def _differences(graph: Graph, positions: Array) -> Array:
-    return positions.take(graph.pairs[:, 1], axis=0) - positions.take(graph.pairs[:, 0], axis=0)
-
-
-def _divergence(graph: Graph, offsets: Array) -> Array:
-    sources, targets = graph.pairs.T.astype(np.intp)
-    sums = [
-        np.bincount(targets, flow, graph.nodes) - np.bincount(sources, flow, graph.nodes)
-        for flow in offsets.T * graph.weights
-    ]
-    return np.stack(sums, axis=1)
 
 
 def _conjugate_gradients(graph: Graph, right: Array) -> Array:
@@ -71,7 +58,7 @@ def _conjugate_gradients(graph: Graph, right: Array) -> Array:
     for _ in range(MOST_ITERATIONS):
         if size <= 1e-22 * first:
             break
-        image = _divergence(graph, _differences(graph, direction))
+        image = graph.divergence(graph.differences(direction))
         length = size / float((direction * image).sum())
         x += length * direction
         right = right - length * image

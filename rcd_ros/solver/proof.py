@@ -28,6 +28,7 @@ class Proof:
         self.descent, self.graph = descent, descent.graph
         self.bound: float | None = None
         self.escapes = 0
+        self._moved = False  # Since the last check.
         self._dual: Dual | None = None  # At the descent's rotations, if it was needed.
 
     @property
@@ -37,6 +38,7 @@ class Proof:
     def check(self) -> Sliced[None]:
         """Bound the cost from below, with the cheapest test that certifies. Moves nothing."""
         graph, rotations, self._dual = self.graph, self.descent.rotations, None
+        self._moved = False
         if is_certified(self.descent.cost, 0.0, graph.total_weight):
             self._raise_bound(0.0)
             return
@@ -56,13 +58,15 @@ class Proof:
     def escape(self, seed: int = 0, reinitialise: bool = True) -> Sliced[None]:
         """After a `check` that failed: start afresh, and if that fails climb the staircase."""
         if reinitialise and self._dual is not None and not self.certified:
-            yield from self._reinitialise(self._dual)
+            yield from self.reinitialise(self._dual)
+            yield from self._recheck()
         if self._dual is None or self.certified:
             return
         frame = self.descent.rotations.copy()
         staircase = Staircase(self._dual, np.random.default_rng(seed))
         while (yield from staircase.climb()):
             yield from self._try(frame, staircase.rounded())
+            yield from self._recheck()
             self._raise_bound(staircase.bound)
             if self.certified:
                 return
@@ -70,8 +74,9 @@ class Proof:
         for _ in range(min(MOST_RANDOM_ROUNDINGS, ROUNDING_EDGES // self.graph.edges)):
             if not self.certified:  # The relaxation is loose, so there is no one right rounding.
                 yield from self._try(frame, staircase.rounded(at_random=True))
+                yield from self._recheck()
 
-    def _reinitialise(self, dual: Dual) -> Sliced[None]:
+    def reinitialise(self, dual: Dual) -> Sliced[None]:
         """The chordal start: the least-squares 3x3 blocks, with one node held."""
         graph = self.graph
         diagonal = plus_diagonal(np.zeros((graph.nodes, 3, 3)), dual.degrees)
@@ -88,7 +93,7 @@ class Proof:
         yield from self._try(self.descent.rotations, blocks)
 
     def _try(self, frame: Array, blocks: Array) -> Sliced[None]:
-        """Descend from `blocks^T frame`, and adopt and check the result if it is better."""
+        """Descend from `blocks^T frame`, and adopt the result if it is better."""
         descent = self.descent
         turns = nearest_rotations(blocks.transpose(0, 2, 1))
         start = regauge(self.graph, products(turns, frame))
@@ -100,6 +105,10 @@ class Proof:
             self.escapes += rival.cost < (1.0 - 1e-7) * descent.cost
             descent.rotations, descent.converged = rival.rotations, rival.converged
             descent.disturb()
+            self._moved = True
+
+    def _recheck(self) -> Sliced[None]:
+        if self._moved:
             yield from self.check()
 
     def _raise_bound(self, bound: float | None) -> None:

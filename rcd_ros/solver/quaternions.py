@@ -86,6 +86,13 @@ def angles(rows: Array) -> Array:
     return 2.0 * np.arctan2(sines, np.abs(rows[:, 3]))
 
 
+def rotation_vectors(rows: Array) -> Array:
+    """(n, 4) to the (n, 3) axes times angles."""
+    turned = angles(rows)
+    lengths = np.copysign(2.0 / np.sinc(turned / (2.0 * np.pi)), rows[:, 3])
+    return rows[:, :3] * lengths[:, None]
+
+
 @inlined
 def matrix(q: Quat) -> tuple[float, float, float, float, float, float, float, float, float]:
     """The rotation matrix, row by row."""

@@ -13,6 +13,9 @@ from rcd_ros.solver.graph import Graph
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import angles
 from rcd_ros.solver.residual_bound import residual_bound
+from rcd_ros.solver.robust.odometry import consecutive_pairs
+from rcd_ros.solver.robust.selection import suspects
+from rcd_ros.solver.slices import finish
 
 CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
 
@@ -21,17 +24,18 @@ CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
 class Evidence:
     """A private copy of the problem, from which a solution derives its dearer fields on demand."""
 
-    nodes: int
+    ids: list[NodeId]  # By row, nodes that were removed included.
     pairs: Array
     measured: Array
     weights: Array
+    marks: Array  # For each edge: 1 odometry, 0 not, -1 not said.
     rotations: Array
     kept: Array  # For each edge, False if it was rejected.
     edge_of_number: Array  # For each of the caller's edge numbers; -1 where one is not in use.
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self.nodes, self.pairs, self.measured, self.weights)
+        return Graph(len(self.ids), self.pairs, self.measured, self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +84,19 @@ class Solution:
     @cached_property
     def suspects(self) -> Array:
         """The numbers of edges that look like false loop closures, worst first."""
-        return np.empty(0, int)
+        evidence = self._evidence
+        if not evidence.kept.all():
+            return np.empty(0, int)  # They were looked for, and are in `rejected`.
+        follows = consecutive_pairs(evidence.ids, evidence.pairs)
+        edges = finish(suspects(evidence.graph, evidence.marks, follows, evidence.rotations))
+        used, numbers = np.unique(evidence.edge_of_number, return_index=True)
+        return numbers[used >= 0][edges]
 
     @cached_property
     def density(self) -> float:
         """The paper's measure: 0 for a single loop or less, 1 for a complete graph."""
         low, high = np.sort(self._evidence.pairs, axis=1).astype(np.int64).T
-        joined, n = len(np.unique(low * self._evidence.nodes + high)), self.nodes
+        joined, n = len(np.unique(low * len(self._evidence.ids) + high)), self.nodes
         complete = n * (n - 1) // 2
         return max(0.0, (joined - n) / (complete - n)) if n > 3 else float(0 < joined == complete)
 

@@ -1,0 +1,1 @@
+"""Tells false loop closures from true ones."""
