@@ -25,7 +25,7 @@ from rcd_ros.simulate import Simulation
 
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL)
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-BURST = 2000  # messages between waits for acknowledgement
+BURST = 4000  # Fast DDS keeps 5,000 unacknowledged messages, and then `publish` fails.
 
 
 class Client:

@@ -102,7 +102,7 @@ def soak(options: Options, findings: Findings) -> None:
 
 
 def _soak(drive: simulate.Simulation, edges: int) -> list[Row]:
-    """Bursts as fast as DDS takes them, with `~/orientations` heard throughout."""
+    """Bursts, each acknowledged before the next, with `~/orientations` heard throughout."""
     from benchmark.client import edge_messages, running_node
 
     messages, step, rows = edge_messages(drive), edges // SOAK_STAGES, []
