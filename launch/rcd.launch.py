@@ -9,6 +9,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import ExecutableInPackage
 
+from rcd_ros.errors import InputError
 from rcd_ros.ros.presets import PRESETS, launch_parameters, preset_topic
 from rcd_ros.settings import SPECS
 
@@ -56,7 +57,7 @@ def _processes(context):
             executable="rcd_node",
             name="rcd",
             namespace=namespace,
-            parameters=[given["params_file"], *_typed(parameters)],
+            parameters=[_existing(given, "params_file"), *_typed(parameters)],
             remappings=[("graph", graph_topic)] if graph_topic else [],
             output="screen",
         )
@@ -75,6 +76,14 @@ def _namespace(given):
     return "/" + "/".join(part for part in f"{pushed}/{own}".split("/") if part)
 
 
+def _existing(given, name):
+    """Without its parameter file, launch would only warn, and start the node on its defaults."""
+    path = os.path.expanduser(given[name])
+    if not os.path.exists(path):
+        raise InputError(f"{name}: {path} does not exist")
+    return path
+
+
 def _typed(parameters):
     """Launch would read a text such as `1` or `off` as YAML, and change its type."""
     return [
@@ -83,7 +92,7 @@ def _typed(parameters):
 
 
 def _player(given, namespace):
-    command = [ExecutableInPackage("rcd", "rcd_ros"), "play", os.path.expanduser(given["input"])]
+    command = [ExecutableInPackage("rcd", "rcd_ros"), "play", _existing(given, "input")]
     command += ["--namespace", namespace, "--rate", given["input_rate"]]
     if given["input_topic"]:
         command += ["--topic", given["input_topic"]]

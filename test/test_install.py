@@ -5,32 +5,19 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).resolve().parents[1]
+from workspace import ROOT, Workspace, output_of, without_checkout
 
 installs_ros_wheels = pytest.mark.skipif(
     "ROS_DISTRO" in os.environ, reason="the ROS wheels must not meet the ROS that is sourced"
 )
 
 
-def without_checkout():
-    paths = os.environ["PYTHONPATH"].split(os.pathsep)
-    return {**os.environ, "PYTHONPATH": os.pathsep.join(p for p in paths if p != str(ROOT))}
-
-
 def pristine():
     """Also without what the ROS wheels of this interpreter have set for themselves."""
     inherited = ("PYTHONPATH", "LD_LIBRARY_PATH", "_ROS_WHEELS_BOOTSTRAP_COMPLETE")
     return {name: value for name, value in os.environ.items() if name not in inherited}
-
-
-def output_of(*command, cwd, env):
-    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=900)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 class Venv:
@@ -82,23 +69,20 @@ def test_demo_runs_from_a_git_url(venv):
 def test_colcon_installs_a_node_that_runs_with_the_shipped_parameters(live, tmp_path):
     from live import edge_message, yaw
 
-    options = {"cwd": tmp_path, "env": without_checkout()}
-    output_of(sys.executable, "-m", "colcon", "build", "--base-paths", ROOT, **options)
-    prefix = tmp_path / "install" / "rcd_ros"
-    sourced = ("bash", "-c", 'source install/setup.bash && exec "$@"', "bash")
+    workspace = Workspace(tmp_path)
+    prefix, run = workspace.prefix, workspace.output_of
     # This is how `ros2 run` and `ros2 launch` find a package.
     find = "import ament_index_python as index; print(index.get_package_prefix('rcd_ros'))"
-    assert output_of(*sourced, sys.executable, "-c", find, **options).strip() == str(prefix)
-    module = output_of(*sourced, sys.executable, "-c", "import rcd_ros; print(rcd_ros)", **options)
-    assert str(prefix) in module
-    assert output_of(*sourced, "which", "rcd", **options).startswith(str(prefix))
-    assert "solve" in output_of(*sourced, "rcd", "--help", **options)
+    assert run(sys.executable, "-c", find).strip() == str(prefix)
+    assert str(prefix) in run(sys.executable, "-c", "import rcd_ros; print(rcd_ros)")
+    assert run("which", "rcd").startswith(str(prefix))
+    assert "solve" in run("rcd", "--help")
     share = prefix / "share" / "rcd_ros"
     assert (share / "launch" / "rcd.launch.py").is_file() and (share / "config/rcd.rviz").is_file()
 
     arguments = ["--params-file", share / "config" / "rcd.yaml", "-r", f"__ns:={live.namespace}"]
     node = prefix / "lib" / "rcd_ros" / "rcd_node"
-    live.process = live.run(*sourced, node, "--ros-args", *arguments, **options)
+    live.process = live.run(*workspace.sourced, node, "--ros-args", *arguments, **workspace.options)
     live.send([edge_message(k, (k + 1) % 3, yaw(121)) for k in range(3)])
     assert live.estimate(edges=3, status="certified").joint_names == ["0", "1", "2"]
     assert live.stop() == 0
