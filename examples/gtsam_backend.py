@@ -4,7 +4,7 @@ It hears the same edges as the node, whose frame ids must here be integers. Star
 
     rcd_node &
     python examples/gtsam_backend.py &
-    rcd play graph.g2o
+    rcd play graph.g2o --subscribers 2
 """
 
 from __future__ import annotations

@@ -4,11 +4,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from live import KEEP_ALL
-
-from rcd_ros.formats import read_graph
-from rcd_ros.formats.adapters import odometry_message
-from rcd_ros.ros.compat import message_class
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "gtsam_backend.py"
 
@@ -21,11 +16,8 @@ def test_gtsam_backend_reaches_the_batch_optimum_from_our_estimate(live, data):
 
     live.start()
     backend = live.run(sys.executable, EXAMPLE, "--ros-args", "-r", f"__ns:={live.namespace}")
-    odometry = message_class("nav_msgs/msg/Odometry")
-    publisher = live.publisher(odometry, "edges_with_covariance", KEEP_ALL)
-    live.until(lambda: publisher.get_subscription_count() == 2)
-    for edge in read_graph(path).edges:
-        publisher.publish(odometry_message(message_class, edge))
+    play = ("play", path, "--namespace", live.namespace, "--subscribers", 2)
+    assert live.run(sys.executable, "-m", "rcd_ros", *play).wait() == 0, live.log
 
     def started_near_the_optimum():
         runs = re.findall(r"125 poses, 297 edges: error (\S+) to (\S+)", live.log)

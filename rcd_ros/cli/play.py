@@ -24,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--namespace", default="/", help="The node's namespace")
     parser.add_argument(
+        "--subscribers",
+        type=_count,
+        default=1,
+        metavar="N",
+        help="Wait for this many subscribers, where a backend or a recorder listens too",
+    )
+    parser.add_argument(
         "--timeout",
         type=_not_negative,
         default=60.0,
@@ -41,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     with ros_context([]):
         player = Player(args.namespace, args.timeout)
         try:
-            player.wait_for_node(console.note)
+            player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
                 player.play(_stamped_edges(graph, progress), args.rate)
         finally:
@@ -60,6 +67,12 @@ def _stamped_edges(graph: PoseGraph, progress: Progress | None) -> Iterator[tupl
             done += 1
             if progress:
                 progress(done, len(graph.edges))
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text}")
+    return int(text)
 
 
 def _not_negative(text: str) -> float:

@@ -34,13 +34,14 @@ class Player:
         self.topic: str = self._publisher.topic_name
         self._timeout = timeout
 
-    def wait_for_node(self, notify: Callable[[str], None]) -> None:
+    def wait_for_subscribers(self, wanted: int, notify: Callable[[str], None]) -> None:
         began, told = time.monotonic(), False
-        while not self._publisher.get_subscription_count():
+        while (count := self._publisher.get_subscription_count()) < wanted:
             waited = time.monotonic() - began
             if waited > self._timeout:
+                who = f"only {count} of {wanted}" if count else "nothing"
                 raise RcdError(
-                    f"nothing subscribed to {self.topic} within {self._timeout:g} s; "
+                    f"{who} subscribed to {self.topic} within {self._timeout:g} s; "
                     "is the node running, in this namespace and ROS_DOMAIN_ID?"
                 )
             if waited > 5.0 and not told:
