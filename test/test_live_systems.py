@@ -106,6 +106,13 @@ def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(live, data, o
         assert np.array_equal(link.information, sent[pair].information)
 
 
+def test_rtabmap_without_latching_is_heard_too(live):
+    msg = pytest.importorskip("rtabmap_msgs.msg")
+    live.start(graph_type="rtabmap_msgs/msg/MapGraph")
+    live.publisher(msg.MapGraph, "graph", KEEP_ALL).publish(map_graph(msg, [WRONG]))
+    live.report(edges=1, level="ok")
+
+
 def kimera_edge(msg, edge, kind=None):
     turn, shift = edge.information[3:, 3:], edge.information[:3, :3]
     message = msg.PoseGraphEdge(
@@ -146,6 +153,27 @@ def test_kimera_increments_reject_a_closure_and_come_back_solved(live, data, opt
         original = originals[edge.key_from, edge.key_to]
         assert edge.type == original.type
         assert np.allclose(edge.covariance, original.covariance, rtol=1e-6)
+
+
+def test_two_robots_whole_graphs_join_and_part(live, data, optima):
+    msg = pytest.importorskip("pose_graph_tools_msgs.msg")
+    edges, optimum = measurements(data / "smallGrid3D.g2o"), optima["smallGrid3D.g2o"]
+    live.start("-r", "graph:=pose_graph", graph_type="pose_graph_tools_msgs/msg/PoseGraph")
+    publisher = live.publisher(msg.PoseGraph, "pose_graph")
+    first, second = ([kimera_edge(msg, edge) for edge in edges] for _ in range(2))
+    for edge in second:
+        edge.robot_from = edge.robot_to = 1
+    closure = kimera_edge(msg, WRONG._replace(j=7))
+    closure.robot_to = 1
+    closure.covariance = np.zeros(36)
+
+    publisher.publish(msg.PoseGraph(edges=first))
+    for held, components in [(second, 2), ([*second, closure, closure], 1), (second, 2)]:
+        publisher.publish(msg.PoseGraph(edges=held))
+        total = 2 * len(edges) + (components == 1)
+        report = live.report(edges=total, components=components, status="certified")
+        assert float(report["cost"]) == pytest.approx(2 * optimum["information"], rel=1e-6)
+    assert {"7", "1:7"} <= set(live.estimate().joint_names)
 
 
 def test_slam_toolbox_graph_latched_before_the_node_starts(live, data, optima):
