@@ -57,7 +57,8 @@ def test_quick_run_gives_every_solver_the_same_problem(data, tmp_path):
     pytest.importorskip("gtsam")
     options = ["--quick", "--data", data, "--output", tmp_path]
     subprocess.run([sys.executable, "-m", "benchmark", "batch", "online", *options], check=True)
-    for section, table in [("batch", "Batch"), ("online", "Online")]:
+    # iSAM2 stops at thresholds on its step, which on a nearly exact graph leave much of the cost.
+    for section, table, most in [("batch", "Batch", 0.01), ("online", "Online", 1.0)]:
         rows = json.loads((tmp_path / f"{section}.json").read_text())["tables"][table]
-        assert len(rows) >= 6 and all(-1e-6 < row["excess"] < 0.2 for row in rows)
+        assert len(rows) >= 6 and all(-1e-6 < row["excess"] < most for row in rows)
         assert (tmp_path / f"{section}.png").stat().st_size > 0
