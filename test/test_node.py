@@ -232,6 +232,18 @@ def test_ctrl_c_twice_exits_cleanly_in_mid_stream(live):
     assert "Traceback" not in live.log
 
 
+def test_ctrl_c_twice_stops_the_player_cleanly(live):
+    graph = live.folder / "graph.g2o"
+    graph.write_text("".join(f"EDGE_SE2 {k} {k + 1} 1 0 0.1\n" for k in range(5000)))
+    live.start()
+    player = live.run(*RCD, "play", graph, "--namespace", live.namespace, "--rate", 10)
+    live.report(lambda report: report["edges"] != "0")
+    player.send_signal(signal.SIGINT)
+    live.until(lambda: "stopped before all edges were played" in live.log)
+    player.send_signal(signal.SIGINT)
+    assert player.wait() == 0 and "Traceback" not in live.log
+
+
 def test_player_without_a_node_says_so(live):
     graph = live.folder / "graph.g2o"
     graph.write_text("EDGE_SE2 0 1 1 0 0.1\n")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import signal
 from collections.abc import Iterator
 
 from rcd_ros.cli import console, options
@@ -40,6 +41,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Ctrl-C is the usual way to end a player, and `ros2 launch` takes 130 for a crash."""
+    previous = signal.signal(signal.SIGINT, _interrupt_once)
+    try:
+        _play(args)
+    except KeyboardInterrupt:
+        console.note("stopped before all edges were played")
+    finally:
+        if signal.getsignal(signal.SIGINT) is _interrupt_once:
+            signal.signal(signal.SIGINT, previous)
+    return 0
+
+
+def _interrupt_once(*_: object) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # `ros2 launch` may send a second one.
+    raise KeyboardInterrupt
+
+
+def _play(args: argparse.Namespace) -> None:
     graph = options.read_input(args, console.warn)
     require_ros()
     from rcd_ros.ros.compat import ros_context
@@ -54,7 +73,6 @@ def run(args: argparse.Namespace) -> int:
         finally:
             player.close()
     print(f"played {len(graph.edges):,} edges to {player.topic}")
-    return 0
 
 
 def _stamped_edges(graph: PoseGraph, progress: Progress | None) -> Iterator[tuple[Edge, float]]:

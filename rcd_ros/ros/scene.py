@@ -29,6 +29,9 @@ _GAP_AFTER_FAILURE = 5.0
 # Work that nobody is waiting for runs at most once a second, and for a fiftieth of the time.
 _CHORE_PERIOD = 1.0
 _CHORE_REST = 50.0
+# Once the estimate stands still its positions are solved sooner, for a subscriber that comes late.
+_STILL_PERIOD = 0.3
+_STILL_REST = 5.0
 _SUSPECTS_NAMED = 3
 
 Builder = Callable[[int, str, Snapshot], Any]  # from a stamp, a frame and a snapshot
@@ -57,7 +60,8 @@ class Scene:
         if graph_source is not None and graph_source.adapter.republishes:
             topic = LatchedTopic(node, message_class(graph_source.adapter.republishes), "~/graph")
             self._topics[topic] = lambda *arguments: _solved_graph(graph_source, *arguments)
-        self._started_at = self._inspected_at = 0.0
+        self._started_at = self._inspected_at = self._revised_at = 0.0
+        self._revision = 0
         self._inspection_cost = 0.0
         self._inspected: tuple[Tracker, int] | None = None
 
@@ -78,13 +82,13 @@ class Scene:
         poses_heard: bool,
     ) -> None:
         """Start a job for the estimate just published, if one is due."""
+        if revision != self._revision:
+            self._revision, self._revised_at = revision, time.monotonic()
         if self.background.busy or not self._has_rested():
             return
         topics = [topic for topic in self._topics if topic.wants(revision)]
         inspect = self._inspection_due(tracker)
-        solve = not tracker.positions_solved and (
-            poses_heard or _chore_due(self.background.finished_at, self.background.cpu_seconds)
-        )
+        solve = not tracker.positions_solved and (poses_heard or self._unheard_positions_due())
         if topics or solve or inspect:
             taken, self._started_at = snapshot(), time.monotonic()
             if inspect:
@@ -108,6 +112,13 @@ class Scene:
         period = 1.0 / rate if rate else _UNLIMITED_PERIOD
         # Short of a whole period, or jitter would make it skip every other estimate.
         return time.monotonic() >= max(self._started_at + 0.9 * period, last.finished_at + rest)
+
+    def _unheard_positions_due(self) -> bool:
+        last = self.background
+        still = time.monotonic() - self._revised_at
+        return still >= max(_STILL_PERIOD, _STILL_REST * last.cpu_seconds) or _chore_due(
+            last.finished_at, last.cpu_seconds
+        )
 
     def _inspection_due(self, tracker: Tracker) -> bool:
         return (
