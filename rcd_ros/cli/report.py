@@ -45,8 +45,10 @@ class Outcome:
     def warn_of_false_closures(self) -> None:
         suspects = self._described(self.solution.suspects)
         if suspects:
+            # Without their residuals, which are small once the odometry has bent to fit them.
+            names = _named(suspects, residuals=False)
             self.warn(
-                f"the residuals point to false loop closures, the worst being {_named(suspects)}; "
+                f"the residuals point to false loop closures, the worst being {names}; "
                 "--robust finds such edges and leaves them out"
             )
 
@@ -159,9 +161,10 @@ def _distance_line(facts: Mapping[str, Any]) -> tuple[str, str]:
     return "optimum" if facts["optimum_certified"] else "best found", f"{optimum:.10g}{above}"
 
 
-def _named(edges: Sequence[Mapping[str, Any]]) -> str:
+def _named(edges: Sequence[Mapping[str, Any]], residuals: bool = True) -> str:
     named = [
-        f"{edge['source']!a} -> {edge['target']!a} ({_degrees(edge['residual'])})"
+        f"{edge['source']!a} -> {edge['target']!a}"
+        + (f" ({_degrees(edge['residual'])})" if residuals else "")
         for edge in edges[:_MOST_NAMED]
     ]
     return ", ".join(named) + (", ..." if len(edges) > _MOST_NAMED else "")

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.time import Time
@@ -135,12 +134,8 @@ class Scene:
         if not len(suspects):
             self._health.clear("suspects")
             return
-        worst = suspects[:_SUSPECTS_NAMED]
-        angles = np.degrees(snapshot.solution.residuals[worst])
-        names = ", ".join(
-            f"{edge.source!r} -> {edge.target!r} ({angle:.0f} degrees off)"
-            for edge, angle in zip(snapshot.numbered(worst), angles, strict=True)
-        )
+        worst = snapshot.numbered(suspects[:_SUSPECTS_NAMED])
+        names = ", ".join(f"{edge.source!r} -> {edge.target!r}" for edge in worst)
         self._health.condition(
             "suspects",
             f"residuals point to false loop closures, worst {names}; "
