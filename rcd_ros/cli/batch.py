@@ -24,14 +24,16 @@ class Batch:
         self.quaternions_xyzw = np.array([edge.quaternion_xyzw for edge in self.edges])
         self.weights = np.array([edge.weight for edge in self.edges])
 
-    def whole_poses(self, solution: Solution) -> dict[NodeId, Pose]:
+    def whole_poses(self, solution: Solution, robust: bool) -> dict[NodeId, Pose]:
         """The solved rotations, with the positions that best fit the kept edges."""
+        from rcd_ros.robust_positions import recover_robust_positions
         from rcd_ros.solver.positions import recover_positions
 
         rows = {node: row for row, node in enumerate(solution.ids)}
         rejected = set(solution.rejected)
         kept = [edge for number, edge in enumerate(self.edges) if number not in rejected]
-        positions = recover_positions(
+        recover = recover_robust_positions if robust else recover_positions
+        positions = recover(
             np.array([(rows[edge.source], rows[edge.target]) for edge in kept]),
             np.array([edge.translation for edge in kept]),
             np.array([edge.translation_weight for edge in kept]),

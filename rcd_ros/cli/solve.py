@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> int:
             distinct=True,
         )
     outcome = report.Outcome(graph, solution, batch.edges, warnings)
-    report.finish(args, outcome, lambda: batch.whole_poses(solution), {"method": args.method})
+    facts = {"method": args.method}
+    report.finish(args, outcome, lambda: batch.whole_poses(solution, args.robust), facts)
     return 0
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rcd_ros.ids import NodeId
 from rcd_ros.records import Edge, Pose
+from rcd_ros.robust_positions import recover_robust_positions
 from rcd_ros.solver.positions import recover_positions
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class Snapshot:
     translations: np.ndarray  # (m, 4): x, y, z and the weight
     positions_solved: bool  # False: they fit an earlier estimate, or a spanning tree alone
     shape: int  # which `Tracker.shape` this is
+    robust: bool
 
     def kept(self) -> np.ndarray:
         """The numbers of the edges that are neither withdrawn nor rejected."""
@@ -46,7 +48,8 @@ class Snapshot:
         if self.positions_solved:
             return self
         kept = self.kept()
-        positions = recover_positions(
+        recover = recover_robust_positions if self.robust else recover_positions
+        positions = recover(
             self.pairs[kept],
             self.translations[kept, :3],
             self.translations[kept, 3],

@@ -94,6 +94,7 @@ class Tracker:
             translations=self._translations[:edges].copy(),
             positions_solved=self.positions_solved,
             shape=self.shape,
+            robust=self.settings.robust,
         )
         if wanted and self._placed < nodes:
             chain_positions(snapshot, self._placed)
