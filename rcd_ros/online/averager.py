@@ -13,11 +13,14 @@ from rcd_ros.ids import NodeId, checked_id
 from rcd_ros.online.certification import Certification
 from rcd_ros.online.estimator import Estimator
 from rcd_ros.online.ledger import Ledger
+from rcd_ros.online.screen import Screen
 from rcd_ros.solver.descent import MOST_STEPS
 from rcd_ros.solver.intake import check_ends, check_size, checked_quaternion, checked_weight
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import IDENTITY, Quat, unit
-from rcd_ros.solver.solution import Solution
+from rcd_ros.solver.robust.odometry import consecutive
+from rcd_ros.solver.robust.selection import checked_scale
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
 
 class Report(NamedTuple):
@@ -52,10 +55,12 @@ class Averager:
 
         self._estimator = Estimator()
         self._ledger = Ledger(self._estimator)
+        scale = checked_scale(inlier_scale)
+        self._screen = Screen(self._ledger, scale) if robust else None
         self._index: dict[NodeId, int] = {}
         self._ids: list[NodeId] = []  # By row. Those of removed nodes stay.
         self._seconds = 0.0
-        load_kernels()
+        load_kernels(robust)
 
     def add_node(self, node: NodeId, quaternion_xyzw: Any = None) -> None:
         """Declare a node, and where it stays if it is its component's first. Optional."""
@@ -101,6 +106,8 @@ class Averager:
         if target < 0:
             target = self._new_node(j, IDENTITY)
         mark = -1 if odometry is None else bool(odometry)
+        if self._screen:
+            return self._screen.enter((source, target, *values), mark, distinct, consecutive(i, j))
         return ledger.enter((source, target, *values), mark, distinct, keep=True)
 
     def withdraw(self, number: int) -> None:
@@ -108,7 +115,7 @@ class Averager:
         records = self._ledger.records
         if not 0 <= number < len(records) or records[number] is None:
             raise UnknownIdError(f"there is no edge number {number}")
-        self._ledger.erase(number)
+        self._erase(number)
 
     def remove_edge(self, i: NodeId, j: NodeId, quaternion_xyzw: Any = None) -> int:
         """Withdraw all edges between two nodes, or those from `i` to `j` with this quaternion.
@@ -117,7 +124,7 @@ class Averager:
         """
         numbers = self._between(i, j, quaternion_xyzw)
         for number in numbers:
-            self._ledger.erase(number)
+            self._erase(number)
         return len(numbers)
 
     def replace_edge(
@@ -133,13 +140,13 @@ class Averager:
         number = self.add_edge(i, j, quaternion_xyzw, weight, odometry=odometry)
         for old in self._between(i, j, None):
             if old != number:
-                self._ledger.erase(old)
+                self._erase(old)
         return number
 
     def remove_node(self, node: NodeId) -> None:
         """Withdraw a node and its edges."""
         for number in self._ledger.touching(self._row(node)):
-            self._ledger.erase(number)
+            self._erase(number)
         del self._index[checked_id(node)]  # Its row stays behind, as a component of its own.
 
     def update(self, budget: float | None = 0.02) -> Report:
@@ -152,14 +159,14 @@ class Averager:
             raise InputError(f"budget must be None or seconds from 0 up, not {budget!r}")
         now = began = perf_counter()
         deadline = math.inf if budget is None else began + budget
-        self._estimator.settle()
-        descent, longest = self._estimator.descent, 0.0
+        self._settle()
+        descent, screen, longest = self._estimator.descent, self._screen, 0.0
         limit = descent.epochs + descent.refinements + MOST_STEPS
-        while not descent.converged and descent.epochs + descent.refinements < limit:
-            descent.step()
+        while not descent.converged or (screen and screen.busy):
+            (screen or descent).step()
             before, now = now, perf_counter()
             longest = max(longest, now - before)
-            if now + longest > deadline:
+            if now + longest > deadline or descent.epochs + descent.refinements >= limit:
                 break
         self._seconds += now - began
         return self.report()
@@ -167,12 +174,17 @@ class Averager:
     def report(self) -> Report:
         """The state of things, in O(1)."""
         estimator, ledger = self._estimator, self._ledger
-        estimator.settle()
-        graph, descent = estimator.graph, estimator.descent
+        self._settle()
+        graph, descent, screen = estimator.graph, estimator.descent, self._screen
+        status, bound = estimator.status, estimator.lower_bound
+        if screen and screen.busy:
+            status, bound = IN_PROGRESS, None
+        elif screen and not screen.reviewed and status == CERTIFIED:
+            status, bound = CONVERGED, None  # The edges to keep are not settled yet.
         nodes, edges = estimator.reach
         removed = graph.nodes - len(self._index)
         return Report(
-            estimator.status, descent.cost, estimator.lower_bound,
+            status, descent.cost, bound,
             len(self._index), len(ledger), graph.components - removed, len(ledger.rejected),
             descent.epochs, descent.refinements, estimator.escapes, max(nodes - removed, 0), edges,
         )  # fmt: skip
@@ -180,7 +192,7 @@ class Averager:
     def orientation(self, node: NodeId) -> Array:
         """The node's quaternion `x, y, z, w`, in O(1)."""
         row = self._row(node)
-        self._estimator.settle()
+        self._settle()
         return self._estimator.descent.rotations[row].copy()
 
     def solution(self) -> Solution:
@@ -200,6 +212,7 @@ class Averager:
             escapes=report.escapes,
             seconds=self._seconds,
             _evidence=evidence,
+            inlier_scale=(self._screen.mixture.scale or None) if self._screen else None,
         )
 
     def certify(self, pause: Callable[[], object] | None = None) -> Solution:
@@ -214,11 +227,37 @@ class Averager:
 
     def certification(self) -> Certification | None:
         """A snapshot whose `run` may be called in any thread. None if this graph was tried."""
-        return self._estimator.certification()
+        self._settle()
+        estimator, screen = self._estimator, self._screen
+        review = screen.snapshot() if screen and not screen.reviewed else None
+        if estimator.tried and review is None:
+            return None
+        rotations = estimator.descent.rotations
+        return Certification(estimator.graph, rotations, estimator.revision, review)
 
     def merge(self, job: Certification) -> bool:
         """Combine a finished `job` with the edges added since. True if anything changed."""
-        return self._estimator.merge(job)
+        estimator = self._estimator
+        if job.owner is not estimator.graph or job.outcome is None:
+            raise InputError("merge takes a certification of this averager that has run to its end")
+        self._settle()
+        if job.review is None or self._screen is None:
+            return estimator.merge(job, job.revision)
+        current = job.revision == estimator.revision
+        if self._screen.adopt(job.review):  # The graph is now the job's, with what came since.
+            estimator.merge(job, estimator.revision if current else job.revision)
+        return True
+
+    def _settle(self) -> None:
+        if self._screen:
+            self._screen.reconnect()
+        else:
+            self._estimator.settle()
+
+    def _erase(self, number: int) -> None:
+        if self._screen:
+            self._screen.note_withdrawal(number)
+        self._ledger.erase(number)
 
     def _new_node(self, node: NodeId, home: Quat) -> int:
         row = self._index[node] = self._estimator.add_node(home)

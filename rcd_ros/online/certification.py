@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from rcd_ros.online.review import Review
 from rcd_ros.solver.components import Outcome, optimise
 from rcd_ros.solver.graph import Graph
 from rcd_ros.solver.jit import Array
@@ -11,10 +12,15 @@ from rcd_ros.solver.slices import finish
 
 
 class Certification:
-    """Made by `Averager.certification`, and handed to `Averager.merge` once it has run."""
+    """Made by `Averager.certification`, and handed to `Averager.merge` once it has run.
 
-    def __init__(self, graph: Graph, rotations: Array, revision: int) -> None:
-        self.owner, self.revision = graph, revision
+    With a `review`, the proof is for the edges that the review keeps.
+    """
+
+    def __init__(
+        self, graph: Graph, rotations: Array, revision: int, review: Review | None
+    ) -> None:
+        self.owner, self.revision, self.review = graph, revision, review
         self.nodes, self.edges = graph.nodes, graph.edges
         self.anchor = graph.anchor[: self.nodes].copy()
         self._arrays = [a.copy() for a in (graph.pairs, graph.measured, graph.weights)]
@@ -23,6 +29,11 @@ class Certification:
 
     def run(self, pause: Callable[[], object] | None = None) -> None:
         """Prove, and escape if need be. `pause` is called between slices; it may sleep or raise."""
-        pairs, measured, weights = self._arrays
-        graph = Graph(self.nodes, pairs, measured, weights, self._home)
-        self.outcome = finish(optimise(graph, self._start), pause)
+        if self.review is None:
+            pairs, measured, weights = self._arrays
+            graph, start = Graph(self.nodes, pairs, measured, weights, self._home), self._start
+        else:
+            finish(self.review.run(), pause)
+            graph = self.review.graph.with_edges(self.review.selection.kept)
+            self.edges, start = graph.edges, self.review.selection.rotations
+        self.outcome = finish(optimise(graph, start), pause)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from rcd_ros.errors import InputError
-from rcd_ros.online.certification import Certification
 from rcd_ros.online.growing import CLOSED_LOOP, JOINED_COMPONENTS, GrowingGraph, doubled
 from rcd_ros.solver.certificate import is_certified
 from rcd_ros.solver.descent import Descent
+from rcd_ros.solver.jit import Array
 from rcd_ros.solver.placement import assemble
 from rcd_ros.solver.preconditioner import Preconditioner
 from rcd_ros.solver.quaternions import Quat
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
+
+if TYPE_CHECKING:
+    from rcd_ros.online.certification import Certification
 
 # An update ends with the step that was predicted to gain less than this share of the cost.
 TOLERANCE = 1e-6
@@ -24,11 +28,11 @@ class Estimator:
         preconditioner = Preconditioner(graph, growing=True)
         self.descent = Descent(graph, np.zeros_like(graph.home), TOLERANCE, preconditioner)
         self.descent.converged = True
-        self.escapes = 0
+        self.escapes = self.splits = 0
         # An edge that closes no loop is met exactly and moves no optimum, so these outlive it.
         self.lower_bound: float | None = 0.0
         self._proven = True
-        self._revision = self._tried = 0  # Counts the changes that can move the optimum.
+        self.revision = self._tried = 0  # Counts the changes that can move the optimum.
         self._reach = 0, 0
         self._labelled = True
 
@@ -61,6 +65,7 @@ class Estimator:
         graph.label()
         if graph.components != components:  # What broke off has a first node of its own now.
             assemble(graph, self.descent.rotations, np.zeros(graph.nodes))
+            self.splits += 1
         self.descent.preconditioner.reset()
         self.descent.disturb()
         self._labelled = True
@@ -78,20 +83,18 @@ class Estimator:
         """The nodes and edges of the latest graph whose optimum was proven."""
         return (self.graph.nodes, self.graph.edges) if self._proven else self._reach
 
-    def certification(self) -> Certification | None:
-        self.settle()
-        if self._tried == self._revision:
-            return None
-        return Certification(self.graph, self.descent.rotations, self._revision)
+    @property
+    def tried(self) -> bool:
+        """Whether a proof of this very graph was attempted."""
+        return self._tried == self.revision
 
-    def merge(self, job: Certification) -> bool:
+    def merge(self, job: Certification, revision: int) -> bool:
+        """Take the finished `job`, which is for the graph as it was at `revision`."""
         outcome, descent = job.outcome, self.descent
-        if job.owner is not self.graph or outcome is None:
-            raise InputError("merge takes a certification of this averager that has run to its end")
-        if job.revision <= self._tried:
+        if outcome is None or revision <= self._tried:
             return False
         self.settle()
-        self._tried, current = job.revision, job.revision == self._revision
+        self._tried, current = revision, revision == self.revision
         descent.epochs += outcome.epochs
         descent.refinements += outcome.refinements
         self.escapes += outcome.escapes
@@ -99,20 +102,28 @@ class Estimator:
             self._reach = job.nodes, job.edges
         if not current and not outcome.escapes:
             return False  # The running estimate is in the same basin, and further on.
-        # As if the newer edges arrived now: old components stay rigid, and new nodes follow.
-        group = np.full(self.graph.nodes, -1)
-        group[: job.nodes], descent.rotations[: job.nodes] = job.anchor, outcome.rotations
-        assemble(self.graph, descent.rotations, group)
-        descent.disturb()
-        descent.reopen()
+        self._continue(outcome.rotations, job.anchor)
         if current:
             descent.converged = outcome.status != IN_PROGRESS
             self.lower_bound, self._proven = outcome.lower_bound, outcome.status == CERTIFIED
         return True
 
+    def restart_from(self, rotations: Array, anchor: Array) -> None:
+        """Go on from the `rotations` of an older graph, whose components `anchor` names."""
+        self._lapse(added=0)
+        self._continue(rotations, anchor)
+
+    def _continue(self, rotations: Array, anchor: Array) -> None:
+        """As if the newer edges arrived now: old components stay rigid, and new nodes follow."""
+        descent, group = self.descent, np.full(self.graph.nodes, -1)
+        group[: len(anchor)], descent.rotations[: len(anchor)] = anchor, rotations
+        assemble(self.graph, descent.rotations, group)
+        descent.disturb()
+        descent.reopen()
+
     def _lapse(self, added: int) -> None:
         if self._proven:
             self._reach = self.graph.nodes, self.graph.edges - added
         self.lower_bound, self._proven = None, False
-        self._revision += 1
+        self.revision += 1
         self.descent.reopen()

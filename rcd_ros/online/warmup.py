@@ -11,10 +11,11 @@ from rcd_ros.solver.placement import spanning_tree
 from rcd_ros.solver.preconditioner import Preconditioner
 from rcd_ros.solver.quaternions import IDENTITY, exp
 from rcd_ros.solver.slices import finish
+from rcd_ros.solver.warmup import warm_up_selection
 
 
 @cache
-def load_kernels() -> None:
+def load_kernels(robust: bool) -> None:
     """Take a triangle through everything that adding, withdrawing and updating can call."""
     estimator = Estimator()
     descent, graph = estimator.descent, estimator.graph
@@ -28,3 +29,5 @@ def load_kernels() -> None:
     descent.epoch()
     spanning_tree(graph)
     Preconditioner(graph).apply(np.zeros(3 * graph.nodes))
+    if robust:
+        warm_up_selection()

@@ -12,7 +12,7 @@ from rcd_ros.solver.quaternions import IDENTITY, exp
 
 
 def warm_up(notify: Callable[[str], object] | None = None) -> None:
-    """Solve two tiny graphs. `notify(text)` is called once if that needs compiling.
+    """Solve a few tiny graphs. `notify(text)` is called once if that needs compiling.
 
     Compiling holds the GIL, so a program with deadlines calls this before it starts work.
     """
@@ -23,3 +23,12 @@ def warm_up(notify: Callable[[str], object] | None = None) -> None:
     ring = [(k, (k + 1) % 8) for k in range(8)]  # Wound up once, it takes the staircase.
     wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
     solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
+    warm_up_selection()
+
+
+def warm_up_selection() -> None:
+    """The part of `warm_up` that finding false loop closures needs."""
+    pairs = np.argwhere(np.tri(5, k=-1))
+    turns = [exp(0.01 * k, 0.02, 2.0 * (k == 3)) for k in range(len(pairs))]
+    for odometry in (None, [False] * len(pairs)):
+        solve(pairs, turns, certify=False, robust=True, odometry=odometry)

@@ -1,14 +1,14 @@
 """How likely a loop closure is to be true, given how far it is from what other edges predict.
 
 A true one is off by noise, whose spread grows with the variance of that prediction. The noise is
-Student's t, about one axis or three. A false one is off by any angle, or is a near miss, whose
-angle is spread evenly in its logarithm. The data choose among these, and set the scale.
+Student's t, about one axis or three. A false one is off by any angle, or is a near miss: a
+similar view of another place. The data choose among these, and set the scale.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -20,7 +20,6 @@ from rcd_ros.solver.slices import Sliced
 FREEDOM = 11.0  # Odd, so that the density needs one square root and no power.
 ONE_AXIS, THREE_AXES = 0.77998, 4.4213  # Normalise it, as a density of the angle over its spread.
 LEAST_SPREAD = 1e-3  # Radians. Nothing that is this close can be told from noise.
-NEAREST_MISS = 0.03  # Radians.
 KINDS = 4  # Runs of 1, 2 to 3, 4 to 7, and more closures. Each kind has its own true share.
 SCALES = np.geomspace(1e-5, 0.4, 22)
 MOST_BIAS = 8.0  # How many times noisier long loops may be than short ones suggest.
@@ -28,11 +27,16 @@ MOST_SAMPLES = 600
 
 
 class Shape(NamedTuple):
-    spatial: bool
+    spatial: bool  # Noise about three axes, or one.
+    tumbling: float  # The share of false closures that are any rotation, and not just any angle.
     near_misses: float  # Their share of the false closures.
+    miss: float  # Their median angle, in radians.
 
 
-SHAPES = [Shape(*shape) for shape in product((False, True), (0.0, 0.9))]
+TUMBLING = 0.9
+MISSES = (0.0, 0.0), (0.5, 0.25), (0.85, 0.1)
+SHAPES = [Shape(spatial, 0.0, *misses) for spatial, misses in product((False, True), MISSES)]
+SHAPES += [Shape(True, TUMBLING, *misses) for misses in MISSES[:2]]
 
 
 @inlined
@@ -48,11 +52,12 @@ def _densities(
         true = THREE_AXES * square * tail**7
     else:
         true = ONE_AXIS / (1.0 + square / FREEDOM) ** 6
-    false = 1.0
+    false = 1.0 - shape.tumbling * math.cos(angle) if shape.tumbling else 1.0
     if shape.near_misses:
-        least = NEAREST_MISS + spread
-        near = math.pi / ((angle + least) * math.log(1.0 + math.pi / least))
-        false += shape.near_misses * (near - 1.0)
+        width = math.sqrt(shape.miss * shape.miss + 4.0 * spread * spread)  # Of a Cauchy density.
+        near = (2.0 + width / 2.0) * width / (width * width + angle * angle)
+        near = near if width < 2.0 else 1.0
+        false += shape.near_misses * (near - false)
     # Noise that wraps around the circle could end anywhere, so then the angle says nothing.
     informative = 1.0 / (1.0 + min(spread / 1.5, 100.0) ** 8)
     return false + informative * (math.pi * true / spread - false), false
@@ -96,6 +101,7 @@ class Mixture:
     shape: Shape = SHAPES[0]
     shares: Array = field(default_factory=lambda: np.full(KINDS, 0.5))  # True, for each kind.
     score: float = 0.0  # The log likelihood of the data, against angles that could be anything.
+    gain: float = 0.0  # The same against rotations that could be anything, if that is less.
 
     def ratios(self, angles: Array, variances: Array) -> Array:
         """The likelihood if true over that if false."""
@@ -140,7 +146,9 @@ def fit(
             best = max(best, *closer, key=_score)
         found.append(best)
         yield
-    return max(found, key=_score)
+    best = max(found, key=_score)
+    tumbled = sum(weight * np.log(1.0 - TUMBLING * np.cos(a)).sum() for a, _, weight in samples)
+    return replace(best, gain=best.score - max(tumbled, 0.0))
 
 
 def _score(mixture: Mixture) -> float:

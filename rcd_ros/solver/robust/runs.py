@@ -97,7 +97,7 @@ def find_runs(graph: Graph, trusted: Array, scale: float | None) -> Sliced[Runs]
     pieces = linked + len(closures) * ((later - begins[linked]) // LONGEST)
     _, run, sizes = np.unique(pieces, return_inverse=True, return_counts=True)
     seen = (
-        max(mixture.scale, LEAST_SPREAD / np.median(loop) ** 0.5) if mixture.score > 10.0 else None
+        max(mixture.scale, LEAST_SPREAD / np.median(loop) ** 0.5) if mixture.gain > 10.0 else None
     )
     return Runs(closures, run, np.where(back, -1.0, 1.0), sizes, seen)
 

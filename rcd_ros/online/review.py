@@ -1,0 +1,36 @@
+"""A fresh judgement of all loop closures at one moment, while the graph goes on changing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.online.ledger import Ledger
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.jit import Array
+from rcd_ros.solver.robust.selection import Selection, select
+from rcd_ros.solver.slices import Sliced
+
+
+class Review:
+    """Holds copies, so `run` may go on in any thread. Edge `k` is the ledger's `numbers[k]`."""
+
+    selection: Selection
+
+    def __init__(self, ledger: Ledger, follows: Array, scale: float | None, stamp: int) -> None:
+        graph = ledger.estimator.graph
+        self.stamp = stamp
+        self.numbers, self._edges = ledger.all_numbers(), ledger.all_edges()
+        self.withdrawals = ledger.withdrawals
+        self._marks, self._follows = ledger.marks_of(self.numbers), follows[self.numbers]
+        self._home, self._scale = graph.home[: graph.nodes].copy(), scale
+
+    def run(self) -> Sliced[None]:
+        yield
+        # In order of arrival, so that the outcome does not depend on earlier decisions.
+        order = np.argsort(self.numbers, kind="stable")
+        self.numbers, marks, follows = self.numbers[order], self._marks[order], self._follows[order]
+        pairs, measured, weights = (part.take(order, axis=0) for part in self._edges)
+        yield
+        self.graph = Graph(len(self._home), pairs, measured, weights, self._home)
+        yield
+        self.selection = yield from select(self.graph, marks, follows, self._scale)
