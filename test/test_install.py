@@ -61,7 +61,8 @@ def test_wheel_solves_without_ros_and_runs_the_demo_with_it(venv, tmp_path):
 def test_demo_runs_from_a_git_url(venv):
     if not (ROOT / ".git").exists():
         pytest.skip("this copy is not a git clone")
-    venv.install(f"rcd_ros[ros] @ git+{ROOT.as_uri()}")
+    url = ROOT.as_uri().replace("file://", "git+file://localhost", 1)  # pip 23 wants a host.
+    venv.install(f"rcd_ros[ros] @ {url}")
     assert "certified" in venv.run("rcd", "demo")
 
 
