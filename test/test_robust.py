@@ -213,7 +213,7 @@ def test_any_mix_of_changes_and_late_proofs_ends_as_the_batch_solve(seed):
         solution = averager.solution()
         kept = [row for number, row in held.items() if number not in solution.rejected]
         edges = graph.pairs[kept], graph.quaternions_xyzw[kept]
-        assert solution.cost == pytest.approx(cost_of(by_id(solution), *edges), abs=1e-12)
+        assert solution.cost == pytest.approx(cost_of(by_id(solution), *edges), rel=1e-9, abs=1e-20)
         if solution.status == "certified":
             assert solution.cost == pytest.approx(solve(*edges).cost, rel=1e-6, abs=1e-12)
     rows = [held[number] for number in sorted(held)]

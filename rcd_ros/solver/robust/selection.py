@@ -72,7 +72,7 @@ def select(graph: Graph, marks: Array, follows: Array, scale: float | None) -> S
         met, met_before = (
             np.mean(angles(residuals(graph, search.rotations)) < noise) for search in (other, best)
         )
-        if other.convincing and tighter and met > max(met_before, 0.4):
+        if other.convincing and tighter and met > met_before and met > 0.4:
             best = other
     return Selection(best.kept, best.trusted, best.rotations, best.mixture, unit)
 

@@ -1,0 +1,151 @@
+"""Bounds, certificates, and the ways out of a local minimum."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rotations import (
+    about_z,
+    arrays_of,
+    by_id,
+    connection_matrix,
+    cost_of,
+    random_graph,
+    vertices_of,
+)
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+from scipy.spatial.transform import Rotation
+
+from rcd_ros import certify, simulate, solve
+from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.residual_bound import residual_certificate
+
+SEEDS = st.integers(0, 10**6)
+SIGMAS = st.sampled_from([0.0, 1e-9, 1e-4, 0.05, 0.3, 0.6, 1.0, np.inf])
+
+
+def dense_bound(estimate_xyzw, pairs, quaternions, weights):
+    """The dual bound at an estimate from the least eigenvalue of `S`, and that eigenvalue."""
+    a = connection_matrix(pairs, quaternions, weights)
+    rotations = Rotation.from_quat(estimate_xyzw).as_matrix()
+    blocks = (a @ rotations.transpose(0, 2, 1).reshape(-1, 3)).reshape(-1, 3, 3) @ rotations
+    s = block_diag(*(blocks + blocks.transpose(0, 2, 1)) / 2) - a
+    least = np.linalg.eigvalsh(s)[0]
+    return 6 * weights.sum() - np.trace(s) + len(s) * least, least
+
+
+@settings(max_examples=200)
+@given(SEEDS, st.integers(2, 12), st.integers(1, 30), SIGMAS)
+def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma):
+    *edges, _ = random_graph(nodes, extra, sigma, seed)
+    solution, total = solve(*edges), edges[2].sum()
+    restarts = [solve(*edges, certify=False, init="random", seed=k) for k in range(12)]
+    reached = min(cost_of(by_id(other), *edges) for other in [solution, *restarts])
+    assert solution.lower_bound <= reached
+    bound, least = dense_bound(by_id(solution), *edges)
+    if solution.status == "certified":
+        assert solution.cost <= reached * (1 + 1e-6) + 1e-15 * total
+        assert least > -1e-5 * total
+    else:
+        assert solution.status == "converged" and solution.cost - bound > 1e-7 * solution.cost
+        assert solution.lower_bound >= bound - 1e-6 * total
+    for other in restarts[:3]:
+        judged = certify(*edges, dict(zip(other.ids, other.quaternions_xyzw, strict=True)))
+        assert judged.lower_bound <= reached
+        assert judged.status != "certified" or other.cost <= reached * (1 + 1e-6) + 1e-15 * total
+
+
+@given(SEEDS, st.integers(3, 25), st.integers(1, 200), st.sampled_from([1e-4, 0.01, 0.2]))
+def test_a_thousandth_above_the_optimum_is_refused(seed, nodes, extra, sigma):
+    *edges, _ = random_graph(nodes, extra, sigma, seed)
+    best, way = solve(*edges), np.random.default_rng(seed).normal(size=(nodes, 3))
+
+    def moved(length):
+        return (Rotation.from_rotvec(length * way) * Rotation.from_quat(by_id(best))).as_quat()
+
+    length = brentq(lambda t: cost_of(moved(t), *edges) - 1.001 * best.cost, 0.0, 0.5, xtol=1e-18)
+    judged = certify(*edges, dict(enumerate(moved(length))))
+    assert judged.status == "in_progress"
+    assert judged.cost / judged.optimum == pytest.approx(1.001, abs=1e-5)
+    assert certify(*edges, dict(enumerate(moved(0.0)))).status == "certified"
+
+
+@given(SEEDS, st.integers(4, 30), SIGMAS, st.sampled_from([0.0, 1e-6, 1e-2]))
+def test_residual_bound_is_below_every_cost(seed, nodes, sigma, jitter):
+    *edges, _ = random_graph(nodes, nodes * nodes, sigma, seed)
+    best = solve(*edges, certify=False)
+    nudge = Rotation.from_rotvec(np.random.default_rng(seed).normal(0, jitter, (nodes, 3)))
+    estimate = np.ascontiguousarray((nudge * Rotation.from_quat(by_id(best))).as_quat())
+    bound = residual_certificate(Graph(nodes, *edges), estimate)
+    assert bound is None or bound <= best.cost
+    if sigma == 0.05 and jitter == 0.0 and nodes > 10:
+        assert bound == pytest.approx(best.cost, rel=1e-6)
+
+
+def test_residual_bound_of_a_complete_graph():
+    graph = simulate.sfm_graph(400, 1.0, 0.1)
+    bound = solve(graph.pairs, graph.quaternions_xyzw).residual_bound
+    assert np.degrees(bound) == pytest.approx(42.9, abs=0.2)
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.1])
+@pytest.mark.parametrize("scale", [1e-60, 1e-12, 1e12, 1e60])
+def test_any_scale_of_the_weights(scale, sigma):
+    pairs, quaternions, weights, _ = random_graph(30, 40, sigma, seed=0)
+    plain, scaled = solve(pairs, quaternions, weights), solve(pairs, quaternions, scale * weights)
+    assert scaled.status == "certified"
+    assert scaled.cost / scale == pytest.approx(plain.cost, rel=1e-9, abs=1e-20)
+
+
+@given(SEEDS, st.sampled_from([0.0, 0.01, 0.3]))
+def test_weights_over_twelve_orders(seed, sigma):
+    pairs, quaternions, _, _ = random_graph(30, 40, sigma, seed)
+    weights = 10 ** np.random.default_rng(seed).uniform(-6, 6, len(pairs))
+    solution = solve(pairs, quaternions, weights)
+    assert np.isfinite(solution.quaternions_xyzw).all() and solution.status != "in_progress"
+    assert 0.0 <= solution.lower_bound <= solution.cost
+
+
+def test_a_light_component_in_a_local_minimum_is_not_hidden_by_a_heavy_one():
+    ring = [(k, (k + 1) % 8) for k in range(8)]
+    edges = [*ring, (10, 11), (10, 11)], [about_z(0)] * 9 + [about_z(9)], [1e-9] * 8 + [1e3] * 2
+    wound = {k: about_z(45 * k) for k in range(8)}
+    stuck = solve(*edges, method="rcdl", init="file", orientations=wound)
+    freed = solve(*edges, init="file", orientations=wound)
+    assert (stuck.status, freed.status, freed.escapes) == ("converged", "certified", 1)
+    assert freed.residuals[:8].max() < 1e-6
+
+
+@pytest.mark.parametrize("name", ["MIT.g2o", "kitti_05.g2o", "parking-garage.g2o"])
+def test_certified_from_ten_random_starts(data, optima, name):
+    edges = arrays_of(data / name)
+    for seed in range(10):
+        solution = solve(*edges, init="random", seed=seed)
+        assert solution.status == "certified"
+        assert solution.cost == pytest.approx(optima[name]["information"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["twisted_ring.g2o", "MIT.g2o"])
+def test_staircase_alone(data, optima, name):
+    edges = arrays_of(data / name)[:2]
+    starts = [{"init": "random", "seed": seed} for seed in range(4)]
+    starts.append({"init": "file", "orientations": vertices_of(data / name)})
+    solutions = [solve(*edges, reinitialise=False, **start) for start in starts]
+    for solution in solutions:
+        assert solution.status == "certified"
+        assert solution.cost == pytest.approx(optima[name]["unit"], rel=1e-6)
+    assert any(solution.escapes for solution in solutions)
+
+
+@pytest.mark.parametrize("method", ["auto", "bcd"])
+def test_loose_relaxation(data, method):
+    solution = solve(*arrays_of(data / "loose_relaxation.g2o")[:2], method=method)
+    assert solution.status == "converged" and 75.99 <= solution.lower_bound <= 75.9953
+    assert method == "bcd" or solution.cost <= 77.001
+
+
+def test_bcd_agrees_with_the_certified_optimum(data, optima):
+    solution = solve(*arrays_of(data / "smallGrid3D.g2o")[:2], method="bcd")
+    assert solution.status == "certified"
+    assert solution.cost == pytest.approx(optima["smallGrid3D.g2o"]["unit"], rel=1e-6)
