@@ -41,7 +41,7 @@ setup(
     extras_require={
         "ros": [line for line in ROS_WHEELS if not line.startswith("#")],
         "test": ["hypothesis", "pytest", "pyyaml"],
-        "bench": ["gtsam>=4.3.0"],
+        "bench": ["gtsam>=4.3.0; python_version >= '3.11'"],
     },
     entry_points={
         "console_scripts": ["rcd = rcd_ros.cli.main:main", "rcd_node = rcd_ros.ros.node:main"],
