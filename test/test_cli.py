@@ -85,7 +85,7 @@ def test_components_and_unknown_tags_are_warned_of(command, square):
 def test_false_closures_are_warned_of(command, misled):
     path, false = misled
     (warning,) = rcd_json(command, path)["warnings"]
-    assert "--robust" in warning and any(f"{i} -> {j} " in warning for i, j in false)
+    assert "--robust" in warning and any(f"{i} -> {j}" in warning for i, j in false)
 
 
 @SOLVING

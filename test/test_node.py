@@ -115,7 +115,10 @@ def test_positions_spread_a_closures_error(live, positions):
 def test_rate_is_bounded_and_the_final_state_goes_out(live):
     live.start(publish_rate=2)
     heard = live.listen()
-    for message in edge_messages(drive(200))[:150]:
+    first, *rest = edge_messages(drive(200))[:150]
+    live.send([first])
+    live.until(lambda: heard)
+    for message in rest:
         live.send([message])
         time.sleep(0.01)
     live.report(edges=150)

@@ -78,8 +78,8 @@ class Outputs:
         snapshot = cache(tracker.snapshot)
         wanted = self._orientations.wants(self._revision)
         if wanted or self._published != self._revision:
-            self._published, self._published_at = self._revision, time.monotonic()
             self._stamp_ns = self._clock.now().nanoseconds
+            self._published, self._published_at = self._revision, time.monotonic()
             if wanted:
                 self._publish_orientations(snapshot())
             facts = self._facts(tracker)
