@@ -18,6 +18,7 @@ from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
 from rcd_ros import certify, simulate, solve
+from rcd_ros.solver import fiedler
 from rcd_ros.solver.graph import Graph
 from rcd_ros.solver.residual_bound import residual_certificate
 
@@ -81,6 +82,21 @@ def test_residual_bound_is_below_every_cost(seed, nodes, sigma, jitter):
     assert bound is None or bound <= best.cost
     if sigma == 0.05 and jitter == 0.0 and nodes > 10:
         assert bound == pytest.approx(best.cost, rel=1e-6)
+
+
+@given(SEEDS, st.integers(3, 150), st.sampled_from([0.3, 1, 4]), st.booleans())
+def test_fiedler_value_is_never_overstated(seed, nodes, fullness, unit):
+    pairs, quaternions, weights, _ = random_graph(nodes, int(fullness * nodes**2 / 4), 0.0, seed)
+    weights = np.ones(len(pairs)) if unit else weights
+    incidence = np.eye(nodes)[pairs[:, 0]] - np.eye(nodes)[pairs[:, 1]]
+    value = np.linalg.eigvalsh(incidence.T * weights @ incidence)[1]
+    graph = Graph(nodes, pairs, quaternions, weights)
+    assert fiedler.fiedler_value(graph) == pytest.approx(value, rel=1e-3)
+    for most in (0, nodes):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(fiedler, "MOST_NODES_WITHOUT_LAPACK", most)
+            assert fiedler.fiedler_value_exceeds(graph, 0.999 * value)
+            assert not fiedler.fiedler_value_exceeds(graph, 1.001 * value)
 
 
 def test_residual_bound_of_a_complete_graph():

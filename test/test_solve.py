@@ -126,7 +126,7 @@ def test_auto_sweeps_dense_graphs_and_refines_sparse_ones():
     dense, sparse = simulate.sfm_graph(200, 0.5, 0.1), simulate.drive(2000)
     swept, refined = (solve(g.pairs, g.quaternions_xyzw) for g in (dense, sparse))
     assert swept.status == refined.status == "certified"
-    assert swept.epochs > swept.refinements and refined.refinements > refined.epochs
+    assert swept.epochs > 0 == refined.epochs < refined.refinements
     assert swept.density == pytest.approx(0.5, abs=1e-4)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from functools import cache
 
 import numpy as np
@@ -31,3 +32,4 @@ def load_kernels(robust: bool) -> None:
     Preconditioner(graph).apply(np.zeros(3 * graph.nodes))
     if robust:
         warm_up_selection()
+    gc.collect()  # Loading makes a full collection due, which would take an update 40 ms.

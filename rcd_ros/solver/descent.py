@@ -21,6 +21,9 @@ ROUNDING_FLOOR = 1e-29  # Times the total weight: the cost of residuals that are
 BLIND_MARGIN = 1e-3
 DENSE_DEGREE = 12.0  # From this mean degree on, sweeps are tried before any factor is built.
 PAYING_RATIO = 0.4  # Sweeps go on while each gains less than this share of the one before.
+# Sweeps that converge this fast show a graph so well mixed that refinement with the diagonal does
+# as much. It reads the edges in order, and so takes a quarter of the time.
+MIXING_RATIO = 0.05
 MOST_STEPS = 20_000
 
 
@@ -83,6 +86,9 @@ class Descent:
             return
         gain = self.epoch()
         paying = gain < PAYING_RATIO * self._last_gain
+        if gain < MIXING_RATIO * self._last_gain < math.inf and not self.stalled:
+            self.preconditioner.put_off()
+            paying = False
         if gain <= self._negligible(1.0 if self.stalled else BLIND_MARGIN):
             self.converged = self.stalled or self._last_gain < math.inf
             paying = False  # One idle epoch alone says nothing of the slow modes.

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from rcd_ros.solver.graph import Graph, Links
 from rcd_ros.solver.jit import Array, kernel
 from rcd_ros.solver.laplacian import LaplacianFactor, factorise
@@ -15,18 +17,18 @@ from rcd_ros.solver.slices import Sliced
 
 STEP_WORK_PER_EDGE = 20  # One step of refinement with the diagonal.
 ORDERING_WORK_PER_EDGE = 200
+TRIAL_STEPS = 12
 CHEAP_FACTOR_STEPS = 100  # A factor that costs fewer steps than this is built without ado.
 
 
 @kernel
-def _divide_by_degree(links: Links, nodes: int, anchor: Array, vector: Array) -> None:
-    _, _, weights, start, degree, halves = links
+def _divide_by_degree(links: Links, edges: int, anchor: Array, total: Array, vector: Array) -> None:
+    ends, weights, nodes = links.ends, links.weights, len(total)
+    for half in range(2 * edges):
+        total[ends[half]] += weights[half >> 1]
     for node in range(nodes):
-        total = 0.0
-        for at in range(start[node], start[node] + degree[node]):
-            total += weights[halves[at] >> 1]
         for axis in range(3):
-            vector[3 * node + axis] *= 1.0 / total if total > 0.0 else 0.0
+            vector[3 * node + axis] *= 1.0 / total[node] if total[node] > 0.0 else 0.0
     for node in range(nodes - 1, -1, -1):  # An anchor comes before its component.
         for axis in range(3):
             vector[3 * node + axis] -= vector[3 * anchor[node] + axis]
@@ -41,13 +43,19 @@ class Preconditioner:
         self._building: Sliced[None] | None = None
         self._pattern: Pattern | None = None
         self._analysed_edges = -1
-        self._price = 0.0  # Of a factor that was put off.
+        self._price = 0.0  # Of a factor that was put off,
+        self._priced_edges = 0  # when the graph had this many edges.
         self._rent = 0.0  # Spent on steps with the diagonal.
         self._waste = 0.0  # Spent on fill that a fresh ordering would not have.
 
     def reset(self) -> None:
         self.factor = self._building = self._pattern = None
         self._analysed_edges, self._price = -1, 0.0
+
+    def put_off(self) -> None:
+        """Give the diagonal a trial, before any work goes into a factor."""
+        edges = self._priced_edges = self.graph.edges
+        self._price = max(self._price, self._rent + TRIAL_STEPS * STEP_WORK_PER_EDGE * edges)
 
     def pattern(self) -> Sliced[Pattern | None]:
         """The symbolic analysis of the graph as it is now."""
@@ -68,7 +76,7 @@ class Preconditioner:
         if factor is not None:
             return True
         if self._building is None:
-            if self._rent < self._price and graph.edges < 1.5 * self._analysed_edges:
+            if self._rent < self._price and graph.edges < 1.5 * self._priced_edges:
                 return True
             self._building = self._build()
         if next(self._building, True):
@@ -79,7 +87,7 @@ class Preconditioner:
         """Replace `vector` (3 n,) by about `L^-1 vector`, zero at the anchors."""
         graph, factor = self.graph, self.factor
         if factor is None:
-            _divide_by_degree(graph.links, graph.nodes, graph.anchor, vector)
+            _divide_by_degree(graph.links, graph.edges, graph.anchor, np.zeros(graph.nodes), vector)
             self._rent += STEP_WORK_PER_EDGE * graph.edges
         else:
             factor.solve(vector)
@@ -96,6 +104,7 @@ class Preconditioner:
 
     def _build(self) -> Sliced[None]:
         pattern = yield from self.pattern()
+        self._priced_edges = self._analysed_edges
         self._price = math.inf if pattern is None else pattern.work
         cheap = CHEAP_FACTOR_STEPS * STEP_WORK_PER_EDGE * self.graph.edges
         # A dear factor means a well-connected graph, where the diagonal often does. Use that

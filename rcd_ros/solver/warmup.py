@@ -20,6 +20,7 @@ def warm_up(notify: Callable[[str], object] | None = None) -> None:
         on_compile(notify)
     complete = np.argwhere(np.tri(14, k=-1))  # Takes sweeps and the residual bound.
     solve(complete, [exp(0.01, 0.02, 0.03)] * len(complete))
+    solve(complete, [exp(0.01, 0.02, 0.03)] * len(complete), [1e-3] + [1.0] * (len(complete) - 1))
     ring = [(k, (k + 1) % 8) for k in range(8)]  # Wound up once, it takes the staircase.
     wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
     solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
