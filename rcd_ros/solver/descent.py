@@ -19,6 +19,7 @@ TOLERANCE = 1e-10  # On the predicted decrease, relative to the cost.
 ROUNDING_FLOOR = 1e-29  # Times the total weight: the cost of residuals that are rounding alone.
 # Without the factor a slow mode can hide behind a fast one, so the test is this much stricter.
 BLIND_MARGIN = 1e-3
+IDLE_MARGIN = 1e-3  # A last step that would gain this much less again is not even tried.
 DENSE_DEGREE = 12.0  # From this mean degree on, sweeps are tried before any factor is built.
 PAYING_RATIO = 0.4  # Sweeps go on while each gains less than this share of the one before.
 # Sweeps that converge this fast show a graph so well mixed that refinement with the diagonal does
@@ -115,7 +116,11 @@ class Descent:
         if not self._length and not self._aim():
             return
         nodes, predicted = self.graph.nodes, -2.0 * self._slope
-        final = predicted <= self._negligible(1.0 if self.preconditioner.factor else BLIND_MARGIN)
+        margin = 1.0 if self.preconditioner.factor else BLIND_MARGIN
+        if predicted <= self._negligible(IDLE_MARGIN * margin):
+            self.converged, self._length = True, 0.0
+            return
+        final = predicted <= self._negligible(margin)
         move(nodes, self.rotations, self._direction, self._length, self._trial)
         cost = self._trial_cost()
         self.refinements += 1
