@@ -44,6 +44,9 @@ setup(
         "bench": ["gtsam>=4.3.0; python_version >= '3.11'"],
     },
     entry_points={
-        "console_scripts": ["rcd = rcd_ros.cli.main:main", "rcd_node = rcd_ros.ros.node:main"],
+        "console_scripts": [
+            "rcd = rcd_ros.cli.main:as_process",
+            "rcd_node = rcd_ros.ros.node:main",
+        ],
     },
 )

@@ -1,5 +1,5 @@
 import sys
 
-from rcd_ros.cli.main import main
+from rcd_ros.cli.main import as_process
 
-sys.exit(main())
+sys.exit(as_process())

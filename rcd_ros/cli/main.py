@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,19 @@ _COMMANDS = {
     "convert": "turn a graph file into a rosbag2, or a bag into a graph file",
 }
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+def as_process() -> int:
+    """`main`, where the process is ours and ends with it.
+
+    Loading numba makes over 100,000 objects that stay. Collecting among them, on the way in and
+    again on the way out, would be a quarter of a short command's time.
+    """
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
