@@ -113,6 +113,7 @@ def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Repor
         processes = {"node": stack.enter_context(_process(node))}
         _await(listener, processes, lambda: listener.node_is_ready)
         processes["player"] = stack.enter_context(_process(player))
+        _await(listener, processes, lambda: processes["player"].poll() == 0)
         final = {"edges": str(len(edges)), "status": "certified", "positions": "solved"}
         return _await(listener, processes, lambda: listener.poses_if(final)), listener.reports
 
