@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -90,11 +91,13 @@ class Client:
 
 
 @contextmanager
-def running_node(*parameters: str) -> Iterator[Client]:
+def running_node(*parameters: str, dds_profile: Path | None = None) -> Iterator[Client]:
     """Each parameter is "name:=value". All traffic stays on this machine."""
     os.environ.update(isolated_environment())
     command = [sys.executable, "-m", "rcd_ros.ros.node", "--ros-args", "--log-level", "warn"]
-    process = subprocess.Popen(command + [word for item in parameters for word in ("-p", item)])
+    command += [word for item in parameters for word in ("-p", item)]
+    profile = {"FASTRTPS_DEFAULT_PROFILES_FILE": str(dds_profile)} if dds_profile else {}
+    process = subprocess.Popen(command, env={**os.environ, **profile})
     try:
         rclpy.init()
         yield Client(process)

@@ -19,23 +19,32 @@ from rcd_ros import simulate
 
 RATE = 100.0  # edges a second
 SOAK_STAGES = 10
+DDS_PROFILES = {
+    "DDS defaults": None,
+    "fastdds.xml": Path(__file__).resolve().parents[1] / "config" / "fastdds.xml",
+}
+PUBLISHED, RECEIVED = "arrived to published", "sent to received"
 
 
 def latency(options: Options, findings: Findings) -> None:
     poses = options.sized(10_000, 500)
-    delays, idle = in_child(_stream, poses, options.sized(2500, 300), options.sized(10.0, 2.0))
-    for timed, seconds in delays.items():
-        findings.add("Live latency", timed=timed, closures=len(seconds), **percentiles(seconds))
-    findings.add("Idle node", **{"% of a core": idle})
-    first = delays["sent, to the first estimate with it received"]
-    findings.series[f"{poses} poses"] = first.tolist()
-    findings.at_most(
-        f"live at {poses} poses: p99 latency in budgets", np.percentile(first, 99) / BUDGET, 2
-    )
-    findings.at_most("idle node, % of a core", idle, 1)
+    sizes = poses, options.sized(2500, 300), options.sized(10.0, 2.0)
+    for dds, profile in DDS_PROFILES.items():
+        delays, idle = in_child(_stream, *sizes, profile)
+        for timed, seconds in delays.items():
+            row = {"closures": len(seconds), **percentiles(seconds)}
+            findings.add("Live latency", dds=dds, timed=timed, **row)
+        findings.add("Idle node", dds=dds, **{"% of a core": idle})
+        findings.series[f"{poses} poses, {dds}"] = delays[RECEIVED].tolist()
+        for timed in (PUBLISHED, RECEIVED):
+            budgets = np.percentile(delays[timed], 99) / BUDGET
+            findings.at_most(f"{poses} poses, {dds}: {timed}, p99 in budgets", budgets, 2)
+        findings.at_most(f"idle node, {dds}: % of a core", idle, 1)
 
 
-def _stream(poses: int, further: int, idle_seconds: float) -> tuple[dict[str, np.ndarray], float]:
+def _stream(
+    poses: int, further: int, idle_seconds: float, dds_profile: Path | None
+) -> tuple[dict[str, np.ndarray], float]:
     """Load `poses` at once, stream `further` poses at the rate, then leave the node alone.
 
     The client's timers include both trips through DDS. Settings are the defaults (positions and
@@ -46,7 +55,7 @@ def _stream(poses: int, further: int, idle_seconds: float) -> tuple[dict[str, np
     drive = simulate.drive(poses + further)
     messages, loaded = edge_messages(drive), int((drive.pairs[:, 1] < poses).sum())
     closures = {}  # the graph's edge count with each closure -> when it was sent
-    with running_node("publish_rate:=0.0") as client:
+    with running_node("publish_rate:=0.0", dds_profile=dds_profile) as client:
         client.send_all(messages[:loaded])
         client.settle(loaded)
         start = time.perf_counter()
@@ -76,9 +85,9 @@ def _delays(
         earliest = next(report for report in reports.values() if int(report["edges"]) >= edges)
         inside.append(float(earliest["latency_ms"]) / 1e3)
     return {
-        "sent, to the first estimate with it received": np.array(first),
-        "sent, to a converged estimate received": np.array(converged),
-        "arrived, to published (the node's own figure)": np.array(inside),
+        PUBLISHED: np.array(inside),  # the node's own figure
+        RECEIVED: np.array(first),
+        f"{RECEIVED} and converged": np.array(converged),
     }
 
 
