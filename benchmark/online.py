@@ -55,7 +55,8 @@ def stream(graph: Graph, averager: rcd_ros.Averager) -> Iterator[tuple[range, st
         added = time.perf_counter()
         report = averager.update(BUDGET)
         updated = time.perf_counter()
-        averager.orientation(node)
+        if rows:  # Without an edge to an older node, it has not arrived yet.
+            averager.orientation(node)
         yield rows, report.status, time.perf_counter() - start, updated - added
 
 

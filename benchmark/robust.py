@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,15 @@ import numpy as np
 import rcd_ros
 from benchmark import peers
 from benchmark.graphs import Graph, by_node, from_file, from_simulation
-from benchmark.measure import Unfinished, measure
+from benchmark.measure import Unfinished, in_child, measure
+from benchmark.online import percentiles, stream
 from benchmark.report import Findings, Options, Row
 from rcd_ros import simulate
 from rcd_ros.formats import read_graph
 
 THRESHOLDS = (1.0, 3.0, 10.0)  # degrees
 DRIVES = ((0.5, 1), (0.9, 1), (0.9, 5))  # share of closures that are false, length of their runs
+MANY_DRIVES, SEEDS = (*DRIVES, (0.5, 10), (0.9, 20)), 30
 LIMIT = 12.0  # seconds for one call
 
 
@@ -36,6 +39,7 @@ def run(options: Options, findings: Findings) -> None:
         name = f"drive, {share:.0%} false in runs of {length}"
         case = Case(name, from_simulation(drive), dict(enumerate(drive.truth_xyzw)), "mean", 1.5)
         _compare(case, options, findings)
+    _many_drives(options, findings)
     if not options.quick:
         for name, truth, statistic in (
             ("kitti_05_false_loops", "kitti_05_truth", "mean"),
@@ -44,6 +48,36 @@ def run(options: Options, findings: Findings) -> None:
             graph = from_file(options.data / f"{name}.g2o")
             case = Case(name, graph, _truth(options.data / f"{truth}.g2o"), statistic, 1.0)
             _compare(case, options, findings)
+
+
+def _many_drives(options: Options, findings: Findings) -> None:
+    """How often the goal is missed, beside a solve that is told which closures are false."""
+    for (share, length), planar in product(options.sized(MANY_DRIVES, DRIVES[:1]), (False, True)):
+        ours, told = [], []
+        for seed in range(options.sized(SEEDS, 1)):
+            drive = simulate.drive(
+                2000, seed=seed, false_fraction=share, false_run=length, planar=planar
+            )
+            for means, rows, robust in ((ours, slice(None), True), (told, ~drive.false, False)):
+                edges = drive.pairs[rows], drive.quaternions_xyzw[rows]
+                estimate = by_node(rcd_ros.solve(*edges, certify=False, robust=robust))
+                means.append(np.degrees(simulate.angular_errors(estimate, drive.truth_xyzw).mean()))
+        row = {
+            "drives": len(ours),
+            "over 1.5 degrees": sum(bool(mean > 1.5) for mean in ours),
+            "median degrees": float(np.median(ours)),
+            "worst": float(max(ours)),
+            "worst if told": float(max(told)),
+        }
+        findings.add("Drives of 2,000 poses", false=share, run=length, planar=planar, **row)
+
+
+def _online(case: Case) -> Row:
+    """One update of 20 ms for each keyframe, with unit weights, and then `certify`."""
+    averager = rcd_ros.Averager(robust=True)
+    seconds = np.array([seconds for _, _, seconds, _ in stream(case.graph, averager)])
+    errors = _errors(by_node(averager.certify()), case)
+    return {"seconds": float(seconds.sum()), **percentiles(seconds), **errors}
 
 
 def _truth(path: Path) -> dict[int, tuple]:
@@ -77,6 +111,7 @@ def _compare(case: Case, options: Options, findings: Findings) -> None:
     findings.add("Robust", graph=case.name, solver="rcd_ros", **ours)
     findings.add("Robust", graph=case.name, solver="GNC", **best)
     findings.add("Robust", graph=case.name, solver="least squares", **row(solve(False), by_node))
+    findings.add("Robust, online", graph=case.name, **in_child(_online, case))
     for tried in tries:
         findings.add("GNC at each threshold", graph=case.name, **tried)
     findings.at_most(f"{case.name}: {case.statistic} error, degrees", ours.get(key), case.goal)
