@@ -60,7 +60,8 @@ class Inbox:
     def wake(self) -> None:
         self._event.set()
 
-    def wait(self, seconds: float) -> None:
-        if not self._items:
-            self._event.wait(seconds)
+    def wait(self, seconds: float) -> bool:
+        """False if the time ran out with no item and no `wake`."""
+        woken = bool(self._items) or self._event.wait(seconds)
         self._event.clear()
+        return woken

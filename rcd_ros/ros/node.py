@@ -13,6 +13,7 @@ from rcd_ros.errors import RcdError
 from rcd_ros.ros import require_ros
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SIGNAL_PERIOD = 0.25  # seconds between looks for a signal
 _STOP_TIMEOUT = 3.0  # seconds; `ros2 launch` escalates after five
 # Python's default of 5 ms is what the solver thread would wait after each kernel, whenever
 # another thread is running Python code.
@@ -57,7 +58,7 @@ def _serve(args: Sequence[str] | None, signals: list[int]) -> int:
         spinner = threading.Thread(target=spin, name="executor", daemon=True)
         spinner.start()
         while spinner.is_alive() and not signals:
-            time.sleep(0.1)
+            time.sleep(_SIGNAL_PERIOD)
         status = 0 if signals else 1
         running.clear()
         executor.create_task(lambda: None)  # `wake` alone would not make spin_once return.

@@ -22,6 +22,8 @@ from rcd_ros.ros.sources import Source
 from rcd_ros.solver.warmup import warm_up
 
 _POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble has no event for
+_IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so is not free.
+_IDLE_AFTER = 1.0  # seconds without a message or a finished job
 _LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
 _STORE_RETRY = 1.0
 _EDGES_A_FREEZE = 2000
@@ -52,7 +54,7 @@ class Worker:
         self._graph = PoseGraph()
         self._tracker: Tracker  # Making the first one may compile, so the thread does it.
         self._failed = self._stopping = False
-        self._store_again_at = 0.0
+        self._store_again_at = self._woken_at = 0.0
         self._unfrozen_edges = 0
 
     def stop(self) -> None:
@@ -95,8 +97,10 @@ class Worker:
         wait = 0.0
         while not self._stopping:
             self.busy_since = None
-            self._inbox.wait(wait)
+            woken = self._inbox.wait(wait)
             self.busy_since = time.monotonic()
+            if woken:
+                self._woken_at = self.busy_since
             try:
                 wait = self._step()
             except Exception as error:
@@ -123,15 +127,17 @@ class Worker:
     def _step(self) -> float:
         """Returns how long there is nothing to do, unless a message comes."""
         self._take_in()
+        idle = time.monotonic() > self._woken_at + _IDLE_AFTER
+        period = _IDLE_POLL_PERIOD if idle else _POLL_PERIOD
         if self._failed:
             self._store()
-            return _POLL_PERIOD
+            return period
         status = self._update()
         held_back = self._outputs.seconds_to_wait()
         if not held_back and self._store():  # In this order, so that a crash loses nothing seen.
             self._outputs.publish(self._tracker)
         self.certifier.tend(self._tracker.averager, status)
-        return 0.0 if status == "in_progress" else min(held_back or _POLL_PERIOD, _POLL_PERIOD)
+        return 0.0 if status == "in_progress" else min(held_back or period, period)
 
     def _take_in(self) -> None:
         deadline = time.monotonic() + _LONGEST_INTAKE
