@@ -83,10 +83,18 @@ def _machine() -> Row:
     }
 
 
+def _ticks() -> tuple[int, int]:
+    """Processor time so far: what this machine wanted, and how much of it a hypervisor withheld."""
+    fields = Path("/proc/stat").read_text().split(maxsplit=9)[1:9]
+    user, nice, system, _, _, hard, soft, stolen = map(int, fields)
+    return user + nice + system + hard + soft + stolen, stolen
+
+
 def _run_section(name: str, options: Options, output: Path) -> tuple[Findings, bool]:
     """What the section found, and whether it finished. A failure spares the other sections."""
     print(f"\n# {name}", flush=True)
     findings, finished, machine, start = Findings(), False, _machine(), time.perf_counter()
+    ticks = _ticks()
     try:
         SECTIONS[name](options, findings)
         finished = True
@@ -94,11 +102,14 @@ def _run_section(name: str, options: Options, output: Path) -> tuple[Findings, b
         print(f"{name} stopped: {error}", file=sys.stderr)
     except Exception:
         traceback.print_exc()
+    wanted, stolen = (now - before for now, before in zip(_ticks(), ticks, strict=True))
+    machine["stolen"] = stolen / max(wanted, 1)
     if not finished:
         findings.at_most(f"the rest of section {name}", None, 0)
     for title, rows in findings.tables.items():
         print(f"\n{title}\n\n{markdown(rows)}")
-    print(f"\n({time.perf_counter() - start:.0f} s)", flush=True)
+    seconds = time.perf_counter() - start
+    print(f"\n({seconds:.0f} s; {machine['stolen']:.0%} stolen by a hypervisor)", flush=True)
 
     record = {"machine": machine, "quick": options.quick, "finished": finished}
     record.update(tables=findings.tables, targets=findings.targets)
