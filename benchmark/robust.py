@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
@@ -52,24 +53,29 @@ def run(options: Options, findings: Findings) -> None:
 
 def _many_drives(options: Options, findings: Findings) -> None:
     """How often the goal is missed, beside a solve that is told which closures are false."""
-    for (share, length), planar in product(options.sized(MANY_DRIVES, DRIVES[:1]), (False, True)):
-        ours, told = [], []
-        for seed in range(options.sized(SEEDS, 1)):
-            drive = simulate.drive(
-                2000, seed=seed, false_fraction=share, false_run=length, planar=planar
-            )
-            for means, rows, robust in ((ours, slice(None), True), (told, ~drive.false, False)):
-                edges = drive.pairs[rows], drive.quaternions_xyzw[rows]
-                estimate = by_node(rcd_ros.solve(*edges, certify=False, robust=robust))
-                means.append(np.degrees(simulate.angular_errors(estimate, drive.truth_xyzw).mean()))
+    errors: dict[str, list[float]] = defaultdict(list)
+    kinds, seeds = options.sized(MANY_DRIVES, DRIVES[:1]), range(options.sized(SEEDS, 1))
+    for (share, length), planar, seed in product(kinds, (False, True), seeds):
+        drive = simulate.drive(
+            2000, seed=seed, false_fraction=share, false_run=length, planar=planar
+        )
+        for solver, rows, settings in (
+            ("robust", slice(None), {"robust": True, "translations": drive.translations}),
+            ("robust, rotations only", slice(None), {"robust": True}),
+            ("told which are false", ~drive.false, {}),
+        ):
+            edges = drive.pairs[rows], drive.quaternions_xyzw[rows]
+            estimate = by_node(rcd_ros.solve(*edges, certify=False, **settings))
+            errors[solver].append(simulate.angular_errors(estimate, drive.truth_xyzw).mean())
+    for solver, radians in errors.items():
+        means = np.degrees(radians)
         row = {
-            "drives": len(ours),
-            "over 1.5 degrees": sum(bool(mean > 1.5) for mean in ours),
-            "median degrees": float(np.median(ours)),
-            "worst": float(max(ours)),
-            "worst if told": float(max(told)),
+            "drives": len(means),
+            "over 1.5 degrees": int((means > 1.5).sum()),
+            "median degrees": float(np.median(means)),
+            "worst": float(means.max()),
         }
-        findings.add("Drives of 2,000 poses", false=share, run=length, planar=planar, **row)
+        findings.add("Drives of 2,000 poses", solver=solver, **row)
 
 
 def _online(case: Case) -> Row:
@@ -85,7 +91,7 @@ def _truth(path: Path) -> dict[int, tuple]:
 
 
 def _compare(case: Case, options: Options, findings: Findings) -> None:
-    """We run at our defaults. GNC needs a threshold, and gets the best one in hindsight."""
+    """On rotations alone. We run at our defaults, and GNC at its best threshold in hindsight."""
     graph = case.graph
 
     def row(job: Callable, estimate_of: Callable) -> Row:

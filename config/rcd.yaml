@@ -6,6 +6,7 @@
     default_sigma: 0.02
     robust: false
     inlier_scale: 0.0
+    rotations_only: false
     certify_share: 0.25
     publish_rate: 10.0
     positions: true

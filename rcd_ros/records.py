@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,6 +11,9 @@ from rcd_ros.ids import NodeId
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
+
+UNKNOWN: Vector = (math.nan, math.nan, math.nan)
+_LEAST_TRANSLATION_WEIGHT = 0.01  # A deviation of 10 m. Anything wider is a placeholder.
 
 
 class Pose(NamedTuple):
@@ -39,6 +43,11 @@ class Edge(NamedTuple):
     translation_weight: float
     odometry: bool | None = None
     planar: bool = False
+
+    @property
+    def known_translation(self) -> Vector:
+        """`UNKNOWN` for an edge that measures a rotation alone."""
+        return self.translation if self.translation_weight >= _LEAST_TRANSLATION_WEIGHT else UNKNOWN
 
 
 @dataclass

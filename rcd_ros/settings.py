@@ -52,6 +52,9 @@ class Settings:
         "With robust, the size of a true edge's residual, in radians; 0 takes it from the data",
         (0.0, 3.15),
     )
+    rotations_only: bool = _setting(
+        False, "With robust, ignore translations, as where their scale drifts"
+    )
     certify_share: float = _setting(
         0.25,
         "Share of one core that background certification may use; 0 turns it off",
@@ -82,6 +85,10 @@ class Settings:
     def __post_init__(self) -> None:
         for spec in SPECS.values():
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+
+    @property
+    def judges_translations(self) -> bool:
+        return self.robust and not self.rotations_only
 
 
 SPECS = {item.name: Spec(item.name, item.default, **item.metadata) for item in fields(Settings)}

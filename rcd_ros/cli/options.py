@@ -28,7 +28,7 @@ def add_setting(
 ) -> None:
     """Add the flag for a field of `Settings`."""
     spec = SPECS[name]
-    flag = flag or "--" + name.replace("_", "-")
+    flag = flag or _flag(name)
     if spec.default is False:
         parser.add_argument(flag, dest=name, action="store_true", help=spec.description)
         return
@@ -53,6 +53,7 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
     add_report_options(parser)
     add_setting(parser, "robust")
     add_setting(parser, "inlier_scale", "RAD")
+    add_setting(parser, "rotations_only")
     parser.add_argument(
         "-o",
         "--output",
@@ -68,8 +69,9 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
 def settings_from(args: argparse.Namespace) -> Settings:
     given: dict[str, Any] = {name: value for name, value in vars(args).items() if name in SPECS}
     settings = Settings(**given)
-    if settings.inlier_scale and not settings.robust:
-        raise InputError("--inlier-scale has an effect only with --robust")
+    for name in ("inlier_scale", "rotations_only"):
+        if getattr(settings, name) and not settings.robust:
+            raise InputError(f"{_flag(name)} has an effect only with --robust")
     return settings
 
 
@@ -85,6 +87,10 @@ def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGra
 def require_edges(path: Path, graph: PoseGraph) -> None:
     if not graph.edges:
         raise InputError(f"{path}: the graph has {len(graph.nodes)} vertices but no edges")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _number_within(low: float, high: float) -> Callable[[str], float]:

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     graph = options.read_input(args, warnings)
     if args.init == "file" and not graph.poses:
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")
-    batch = Batch(graph)
+    batch, judged = Batch(graph), options.settings_from(args).judges_translations
     on_compile(console.note)
     with console.clock("solving"):
         solution = rcd_ros.solve(
@@ -49,11 +49,12 @@ def run(args: argparse.Namespace) -> int:
             robust=args.robust,
             inlier_scale=args.inlier_scale or None,
             odometry=[edge.odometry for edge in batch.edges],
+            translations=[edge.known_translation for edge in batch.edges] if judged else None,
             distinct=True,
         )
     outcome = report.Outcome(graph, solution, batch.edges, warnings)
     facts = {"method": args.method}
-    report.finish(args, outcome, lambda: batch.whole_poses(solution, args.robust), facts)
+    report.finish(args, outcome, lambda: batch.whole_poses(solution, judged), facts)
     return 0
 
 

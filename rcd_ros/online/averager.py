@@ -14,8 +14,15 @@ from rcd_ros.online.certification import Certification
 from rcd_ros.online.estimator import Estimator
 from rcd_ros.online.ledger import Ledger
 from rcd_ros.online.screen import Screen
+from rcd_ros.records import UNKNOWN
 from rcd_ros.solver.descent import MOST_STEPS
-from rcd_ros.solver.intake import check_ends, check_size, checked_quaternion, checked_weight
+from rcd_ros.solver.intake import (
+    check_ends,
+    check_size,
+    checked_quaternion,
+    checked_translation,
+    checked_weight,
+)
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import IDENTITY, Quat, unit
 from rcd_ros.solver.robust.odometry import consecutive
@@ -82,18 +89,21 @@ class Averager:
         weight: float = 1.0,
         *,
         odometry: bool | None = None,
+        translation: Any = None,
         distinct: bool = False,
     ) -> int:
         """Add a measurement of `R_i^T R_j`, and return its number. A new node is placed at once.
 
         An exact repeat returns the number it has already, unless `distinct` is set. `odometry`
-        tells `robust` whether to trust the edge; None leaves that to the ids.
+        tells `robust` whether to trust the edge; None leaves that to the ids. A `translation`, in
+        the frame of `i`, is more evidence for it.
         """
         index, ledger = self._index, self._ledger
         try:
             i, j = checked_id(i), checked_id(j)
             check_ends(i, j)
             values = *checked_quaternion(quaternion_xyzw), checked_weight(weight)
+            move = UNKNOWN if translation is None else checked_translation(translation)
         except InputError as error:
             raise type(error)(f"edge from {_short(i)} to {_short(j)}: {error}") from None
         source, target = index.get(i, -1), index.get(j, -1)
@@ -106,9 +116,10 @@ class Averager:
         if target < 0:
             target = self._new_node(j, IDENTITY)
         mark = -1 if odometry is None else bool(odometry)
+        record = source, target, *values
         if self._screen:
-            return self._screen.enter((source, target, *values), mark, distinct, consecutive(i, j))
-        return ledger.enter((source, target, *values), mark, distinct, keep=True)
+            return self._screen.enter(record, mark, distinct, consecutive(i, j), move)
+        return ledger.enter(record, mark, distinct, keep=True)
 
     def withdraw(self, number: int) -> None:
         """Take back the edge with this number, which a later edge may then be given."""
@@ -135,9 +146,12 @@ class Averager:
         weight: float = 1.0,
         *,
         odometry: bool | None = None,
+        translation: Any = None,
     ) -> int:
         """Make this the only edge between two nodes, and return its number."""
-        number = self.add_edge(i, j, quaternion_xyzw, weight, odometry=odometry)
+        number = self.add_edge(
+            i, j, quaternion_xyzw, weight, odometry=odometry, translation=translation
+        )
         for old in self._between(i, j, None):
             if old != number:
                 self._erase(old)

@@ -16,12 +16,16 @@ class Review:
 
     selection: Selection
 
-    def __init__(self, ledger: Ledger, follows: Array, scale: float | None, stamp: int) -> None:
+    def __init__(
+        self, ledger: Ledger, follows: Array, translations: Array, scale: float | None, stamp: int
+    ) -> None:
+        """`follows` and `translations` go by edge number."""
         graph = ledger.estimator.graph
         self.stamp = stamp
         self.numbers, self._edges = ledger.all_numbers(), ledger.all_edges()
         self.withdrawals = ledger.withdrawals
         self._marks, self._follows = ledger.marks_of(self.numbers), follows[self.numbers]
+        self._translations = translations[: len(ledger.records)].copy()
         self._home, self._scale = graph.home[: graph.nodes].copy(), scale
 
     def run(self) -> Sliced[None]:
@@ -33,4 +37,5 @@ class Review:
         yield
         self.graph = Graph(len(self._home), pairs, measured, weights, self._home)
         yield
-        self.selection = yield from select(self.graph, marks, follows, self._scale)
+        translations = self._translations.take(self.numbers, axis=0)
+        self.selection = yield from select(self.graph, marks, follows, self._scale, translations)

@@ -12,6 +12,7 @@ import numpy as np
 from rcd_ros.online.growing import doubled
 from rcd_ros.online.ledger import Ledger, Record
 from rcd_ros.online.review import Review
+from rcd_ros.records import Vector
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import angles, inverses, products
 from rcd_ros.solver.robust.mixture import Mixture
@@ -30,6 +31,7 @@ class Screen:
         self._ledger, self._estimator, self._given_scale = ledger, ledger.estimator, scale
         self.mixture, self._unit_weight = Mixture(scale or 0.0), 0.0
         self._follows = np.zeros(256, bool)  # By edge number: whether its ids are consecutive.
+        self._translations = np.zeros((256, 3))  # Likewise. Only reviews look at them.
         self._held: dict[int, Record] = {}  # Not tested yet.
         self._testing: Sliced[None] | None = None
         self._reviewing: Sliced[None] | None = None
@@ -47,14 +49,16 @@ class Screen:
         """Whether a review has seen every closure and withdrawal."""
         return self._reviewed == self._changes
 
-    def enter(self, record: Record, mark: int, distinct: bool, follows: bool) -> int:
+    def enter(
+        self, record: Record, mark: int, distinct: bool, follows: bool, translation: Vector
+    ) -> int:
         self.reconnect()
         anchor = self._estimator.graph.anchor
         closes_loop = anchor[record[0]] == anchor[record[1]]
         number = self._ledger.enter(record, mark, distinct, keep=not closes_loop)
         if number == len(self._follows):
-            self._follows = doubled(self._follows)
-        self._follows[number] = follows
+            self._follows, self._translations = doubled(self._follows), doubled(self._translations)
+        self._follows[number], self._translations[number] = follows, translation
         if closes_loop:
             self._held[number] = record
             self._changes += 1
@@ -94,7 +98,9 @@ class Screen:
 
     def snapshot(self) -> Review:
         self.reconnect()
-        return Review(self._ledger, self._follows, self._given_scale, self._changes)
+        return Review(
+            self._ledger, self._follows, self._translations, self._given_scale, self._changes
+        )
 
     def adopt(self, review: Review) -> bool:
         """Enforce a review that ran elsewhere. False if a review or a withdrawal overtook it."""

@@ -29,7 +29,7 @@ class Snapshot:
     translations: np.ndarray  # (m, 4): x, y, z and the weight
     positions_solved: bool  # False: they fit an earlier estimate, or a spanning tree alone
     shape: int  # which `Tracker.shape` this is
-    robust: bool
+    robust: bool  # whether positions leave out the closures that contradict the others
 
     def kept(self) -> np.ndarray:
         """The numbers of the edges that are neither withdrawn nor rejected."""

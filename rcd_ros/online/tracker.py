@@ -94,7 +94,7 @@ class Tracker:
             translations=self._translations[:edges].copy(),
             positions_solved=self.positions_solved,
             shape=self.shape,
-            robust=self.settings.robust,
+            robust=self.settings.judges_translations,
         )
         if wanted and self._placed < nodes:
             chain_positions(snapshot, self._placed)
@@ -136,6 +136,7 @@ class Tracker:
             edge.quaternion_xyzw,
             edge.weight,
             odometry=edge.odometry,
+            translation=edge.known_translation if self.settings.judges_translations else None,
             distinct=True,
         )
         if number == len(self._edges):

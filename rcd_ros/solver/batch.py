@@ -43,6 +43,7 @@ def solve(
     robust: bool = False,
     inlier_scale: float | None = None,
     odometry: Sequence[bool | None] | Array | None = None,
+    translations: Any = None,
     distinct: bool = False,
     reinitialise: bool = True,
     pause: Callable[[], object] | None = None,
@@ -62,6 +63,7 @@ def solve(
         robust: Leave out false loop closures.
         inlier_scale: The noise of a typical true edge in radians, or None to estimate it.
         odometry: For each edge whether to trust it as odometry, or None to judge by its ids.
+        translations: (m, 3) in each source's frame, or NaN: more evidence for `robust`.
         distinct: Count every row, even one that repeats another exactly.
         reinitialise: Try the chordal start before the staircase.
         pause: Called between slices of work, to show progress, or to cancel by raising.
@@ -77,7 +79,8 @@ def solve(
     kept, start = np.ones(graph.edges, bool), None
     if robust:
         follows = consecutive_pairs(problem.ids, graph.pairs)
-        selection = finish(select(graph, marks, follows, scale), pause)
+        moves = None if translations is None else problem.by_edge(translations)
+        selection = finish(select(graph, marks, follows, scale, moves), pause)
         kept, scale = selection.kept, selection.mixture.scale or None
         graph, start = graph.with_edges(kept), selection.rotations
     if init != "auto":

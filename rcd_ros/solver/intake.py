@@ -45,6 +45,16 @@ def checked_weight(value: Any) -> float:
     return weight
 
 
+def checked_translation(value: Any) -> tuple[float, float, float]:
+    try:
+        x, y, z = map(float, value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"a translation is three numbers x, y, z, not {value!r}") from None
+    if math.isinf(x) or math.isinf(y) or math.isinf(z):
+        raise InputError(f"the translation {x, y, z} is infinite")
+    return x, y, z
+
+
 def check_ends(source: NodeId, target: NodeId) -> None:
     if source == target:
         raise InputError(f"it joins node {source!r} to itself")
@@ -161,6 +171,13 @@ class Problem:
     graph: Graph
     edge_of_row: Array
     posed: Array  # For each node, whether `graph.home` has it from the caller.
+
+    def by_edge(self, translations: Any) -> Array:
+        """The caller's `translations`, checked. A repeated edge has that of its first row."""
+        rows = _floats("translations", translations, (len(self.edge_of_row), 3))
+        if len(bad := np.flatnonzero(np.isinf(rows).any(axis=1))):
+            raise InputError(f"edge {bad[0]}: its translation is infinite")
+        return rows[np.unique(self.edge_of_row, return_index=True)[1]]
 
 
 def take_in(

@@ -11,7 +11,7 @@ from rcd_ros.solver.jit import Array
 from rcd_ros.solver.laplacian import factorise
 from rcd_ros.solver.pattern import analyse
 from rcd_ros.solver.quaternions import matrices
-from rcd_ros.solver.slices import finish
+from rcd_ros.solver.slices import Sliced, finish
 
 MOST_ITERATIONS = 5000
 
@@ -36,21 +36,33 @@ def recover_positions(
     if pairs.min() < 0 or pairs.max() >= len(given):
         raise IndexError(f"index_pairs must index the {len(given)} nodes")
     graph = Graph(len(given), pairs, np.empty((0, 4)), weights / weights.max())
-    turns = matrices(np.asarray(quaternions_xyzw, float)[pairs[:, 0]])
-    offsets = np.einsum("eij,ej->ei", turns, np.asarray(translations, float))
-    pattern = finish(analyse(graph))
-    if pattern is None:
-        positions = _conjugate_gradients(graph, graph.divergence(offsets))
-    else:
-        factor, positions = finish(factorise(graph, pattern)), np.zeros_like(given)
-        for _ in range(2):  # The second pass restores what heavy edges rounded away from light.
-            step = graph.divergence(offsets - graph.differences(positions))
-            factor.solve(step.reshape(-1))
-            positions += step
+    offsets = world_offsets(
+        pairs, np.asarray(translations, float), np.asarray(quaternions_xyzw, float)
+    )
+    positions = finish(fit_positions(graph, offsets))
     return positions - positions[graph.anchor] + given[graph.anchor]
 
 
-def _conjugate_gradients(graph: Graph, right: Array) -> Array:
+def world_offsets(pairs: Array, translations: Array, rotations: Array) -> Array:
+    """Each edge's translation, turned from its source's frame into the world's."""
+    return np.einsum("eij,ej->ei", matrices(rotations[pairs[:, 0]]), translations)
+
+
+def fit_positions(graph: Graph, offsets: Array) -> Sliced[Array]:
+    """The positions whose differences best fit `offsets`, each component wherever it falls."""
+    pattern = yield from analyse(graph)
+    if pattern is None:
+        return (yield from _conjugate_gradients(graph, graph.divergence(offsets)))
+    factor, positions = (yield from factorise(graph, pattern)), np.zeros((graph.nodes, 3))
+    for _ in range(2):  # The second pass restores what heavy edges rounded away from light.
+        yield
+        step = graph.divergence(offsets - graph.differences(positions))
+        factor.solve(step.reshape(-1))
+        positions += step
+    return positions
+
+
+def _conjugate_gradients(graph: Graph, right: Array) -> Sliced[Array]:
     """For graphs that fill in. They are well connected, so the diagonal preconditions well."""
     degrees = np.maximum(graph.node_sums(graph.weights), 1e-300)[:, None]
     x, direction = np.zeros_like(right), right / degrees
@@ -58,6 +70,7 @@ def _conjugate_gradients(graph: Graph, right: Array) -> Array:
     for _ in range(MOST_ITERATIONS):
         if size <= 1e-22 * first:
             break
+        yield
         image = graph.divergence(graph.differences(direction))
         length = size / float((direction * image).sum())
         x += length * direction

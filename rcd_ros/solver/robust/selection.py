@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from rcd_ros.solver.graph import Graph
 from rcd_ros.solver.jit import Array
 from rcd_ros.solver.quaternions import angles
 from rcd_ros.solver.robust.mixture import LEAST_SPREAD, Mixture
-from rcd_ros.solver.robust.odometry import likely_odometry
+from rcd_ros.solver.robust.odometry import likely_odometry, spanning_forest
+from rcd_ros.solver.robust.openings import wide_open
 from rcd_ros.solver.robust.probe import PROBES
 from rcd_ros.solver.robust.runs import Runs, backbone, find_runs
 from rcd_ros.solver.robust.search import Search
@@ -27,6 +28,7 @@ RIVALS = (3.0, 1.0), (7.0, 1.0), (2.5, 2.5)
 # there are any, a rival pays this much log likelihood for each further run that it keeps.
 PRICE_OF_A_RUN = 2.0
 MOST_RIVALS = 4  # Of each sort, while each beats the last.
+MOST_SEARCHES_AGAIN = 2  # After closures were found false by their translations.
 DENSE_DEGREE = 12.0  # From here on a graph without odometry is not tried from a tree.
 SUSPECT_ANGLE = np.radians(10.0)
 MOST_SEARCHED_EDGES = 100_000
@@ -54,10 +56,16 @@ def _in_median_units(graph: Graph) -> tuple[Graph, float]:
     return Graph(graph.nodes, graph.pairs, graph.measured, graph.weights / unit, graph.home), unit
 
 
-def select(graph: Graph, marks: Array, follows: Array, scale: float | None) -> Sliced[Selection]:
+def select(
+    graph: Graph,
+    marks: Array,
+    follows: Array,
+    scale: float | None,
+    translations: Array | None = None,
+) -> Sliced[Selection]:
     """Keep the odometry, the likely closures, and enough to leave the components whole.
 
-    `marks` and `follows` are those of `likely_odometry`.
+    `marks` and `follows` are those of `likely_odometry`. `translations` are NaN where unknown.
     """
     graph, unit = _in_median_units(graph)
     yield
@@ -74,7 +82,34 @@ def select(graph: Graph, marks: Array, follows: Array, scale: float | None) -> S
         )
         if other.convincing and tighter and met > met_before and met > 0.4:
             best = other
-    return Selection(best.kept, best.trusted, best.rotations, best.mixture, unit)
+    selection = Selection(best.kept, best.trusted, best.rotations, best.mixture, unit)
+    if translations is not None and not np.isnan(translations).all():
+        selection = yield from _without_open_loops(graph, selection, translations, scale)
+    return selection
+
+
+def _without_open_loops(
+    graph: Graph, selection: Selection, translations: Array, scale: float | None
+) -> Sliced[Selection]:
+    """Such closures have bent the estimate and kept true ones out, so the search starts again."""
+    trusted, known = selection.trusted, np.isfinite(translations).sum(axis=1) == 3
+    translations, gate = np.where(known[:, None], translations, 0.0), 2.0 * (scale or 0.0)
+    yield
+    tree = spanning_forest(graph, np.flatnonzero(trusted & known))
+    for again in range(MOST_SEARCHES_AGAIN, -1, -1):
+        yield
+        rotations, kept = selection.rotations, selection.kept
+        found = yield from wide_open(graph, translations, rotations, tree, kept & known, gate)
+        allowed = trusted | ~(found & known)
+        if not again or allowed[kept].all():
+            break
+        search = yield from _search(graph.with_edges(allowed), trusted[allowed], scale)
+        kept = allowed.copy()
+        kept[allowed] = search.kept
+        selection = replace(
+            selection, kept=kept, rotations=search.rotations, mixture=search.mixture
+        )
+    return replace(selection, kept=kept & allowed)
 
 
 def _search(graph: Graph, trusted: Array, scale: float | None) -> Sliced[Search]:
