@@ -161,6 +161,12 @@ def test_loose_relaxation(data, method):
     assert method == "bcd" or solution.cost <= 77.001
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_bcd_reaches_the_relaxation_from_any_start(data, seed):
+    edges = arrays_of(data / "loose_relaxation.g2o")[:2]
+    assert 75.99 <= solve(*edges, method="bcd", init="random", seed=seed).lower_bound <= 75.9953
+
+
 def test_bcd_agrees_with_the_certified_optimum(data, optima):
     solution = solve(*arrays_of(data / "smallGrid3D.g2o")[:2], method="bcd")
     assert solution.status == "certified"

@@ -70,7 +70,8 @@ class BlockCoordinateDescent:
         one_way = blocks.transpose(0, 2, 1, 3).reshape(3 * nodes, 3 * nodes)
         self._a = one_way + one_way.T
         stacked = matrices(rotations).transpose(0, 2, 1).reshape(-1, 3)
-        self._y = stacked @ stacked.T
+        # No step raises the rank, so from the rotations alone it could stay in a local minimum.
+        self._y = 0.99 * (stacked @ stacked.T) + 0.01 * np.eye(3 * nodes)
 
     def run(self) -> Sliced[None]:
         graph, a, y = self.graph, self._a, self._y
