@@ -28,7 +28,7 @@ RIVALS = (3.0, 1.0), (7.0, 1.0), (2.5, 2.5)
 # there are any, a rival pays this much log likelihood for each further run that it keeps.
 PRICE_OF_A_RUN = 2.0
 MOST_RIVALS = 4  # Of each sort, while each beats the last.
-MOST_SEARCHES_AGAIN = 2  # After closures were found false by their translations.
+MOST_SEARCHES_AGAIN = 3  # After closures were found false by their translations.
 DENSE_DEGREE = 12.0  # From here on a graph without odometry is not tried from a tree.
 SUSPECT_ANGLE = np.radians(10.0)
 MOST_SEARCHED_EDGES = 100_000
@@ -96,11 +96,13 @@ def _without_open_loops(
     translations, gate = np.where(known[:, None], translations, 0.0), 2.0 * (scale or 0.0)
     yield
     tree = spanning_forest(graph, np.flatnonzero(trusted & known))
+    allowed = np.ones(graph.edges, bool)
     for again in range(MOST_SEARCHES_AGAIN, -1, -1):
         yield
         rotations, kept = selection.rotations, selection.kept
         found = yield from wide_open(graph, translations, rotations, tree, kept & known, gate)
-        allowed = trusted | ~(found & known)
+        # Those rejected anyway stay, or the mixture would think false closures rare.
+        allowed &= trusted | ~(found & known & kept)
         if not again or allowed[kept].all():
             break
         search = yield from _search(graph.with_edges(allowed), trusted[allowed], scale)
