@@ -19,10 +19,10 @@ from benchmark.report import Findings, Options, Row
 from rcd_ros import simulate
 from rcd_ros.formats import read_graph
 
-THRESHOLDS = (1.0, 3.0, 10.0)  # degrees
+THRESHOLDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # degrees
 DRIVES = ((0.5, 1), (0.9, 1), (0.9, 5))  # share of closures that are false, length of their runs
 MANY_DRIVES, SEEDS = (*DRIVES, (0.5, 10), (0.9, 20)), 30
-LIMIT = 12.0  # seconds for one call
+LIMIT = 60.0  # seconds for one call
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _compare(case: Case, options: Options, findings: Findings) -> None:
     ours = row(solve(robust=True), by_node)
     tries = [
         {**row(peers.gnc(graph, np.radians(cut)), peers.quaternions_xyzw), "threshold degrees": cut}
-        for cut in THRESHOLDS
+        for cut in options.sized(THRESHOLDS, THRESHOLDS[2:4])
     ]
     best = min(tries, key=lambda tried: (round(tried.get(key, 180), 2), tried.get("seconds", 0)))
     findings.add("Robust", graph=case.name, solver="rcd_ros", **ours)
