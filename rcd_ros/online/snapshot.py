@@ -10,7 +10,7 @@ import numpy as np
 from rcd_ros.ids import NodeId
 from rcd_ros.records import Edge, Pose
 from rcd_ros.robust_positions import recover_robust_positions
-from rcd_ros.solver.positions import recover_positions
+from rcd_ros.solver.positions import recover_positions, world_offsets
 
 if TYPE_CHECKING:
     from rcd_ros import Solution
@@ -76,16 +76,9 @@ def chain_positions(snapshot: Snapshot, first: int) -> None:
     nodes, choice = np.unique(younger[recent], return_index=True)
     chosen = recent[choice]
     sources, targets = sources[chosen], targets[chosen]
-    steps = _rotate(
-        snapshot.solution.quaternions_xyzw[sources], snapshot.translations[kept[chosen], :3]
-    )
+    edges, rotations = kept[chosen], snapshot.solution.quaternions_xyzw
+    steps = world_offsets(snapshot.pairs[edges], snapshot.translations[edges, :3], rotations)
     steps[sources > targets] *= -1.0
     positions = snapshot.positions
     for node, older, step in zip(nodes, np.minimum(sources, targets), steps, strict=True):
         positions[node] = positions[older] + step
-
-
-def _rotate(quaternions_xyzw: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    axes, scalars = quaternions_xyzw[:, :3], quaternions_xyzw[:, 3:]
-    twice = 2.0 * np.cross(axes, vectors)
-    return vectors + scalars * twice + np.cross(axes, twice)
