@@ -129,7 +129,7 @@ before = loaded()
 for graph in simulate.drive(500, false_fraction=0.5), simulate.sfm_graph(60, 0.5, 0.3):
     averager = rcd_ros.Averager(robust={robust})
     for row, (pair, quaternion) in enumerate(zip(graph.pairs, graph.quaternions_xyzw)):
-        number = averager.add_edge(*pair, quaternion)
+        number = averager.add_edge(*pair, quaternion, translation=graph.translations[row])
         if row % 50 == 49:
             averager.withdraw(number)
         averager.update(0.002)

@@ -33,6 +33,3 @@ def warm_up_selection() -> None:
     turns = [exp(0.01 * k, 0.02, 2.0 * (k == 3)) for k in range(len(pairs))]
     for odometry in (None, [False] * len(pairs)):
         solve(pairs, turns, certify=False, robust=True, odometry=odometry)
-    line = [(k, k + 1) for k in range(8)] + [(k, k + 2) for k in range(6)]
-    moves = [(j - i, 0.0, 0.0) for i, j in line] + [(0.0, 9.0, 0.0)]  # The last leaves a loop open.
-    solve([*line, (0, 8)], [IDENTITY] * len(moves), certify=False, robust=True, translations=moves)

@@ -25,13 +25,16 @@ def wide_open(
 
     The `kept` edges, which include the tree, show what is usual. `gate` can only widen the test.
     """
-    found, longest = np.zeros(graph.edges, bool), np.abs(translations).max(initial=0.0)
+    found = np.zeros(graph.edges, bool)
+    if not translations[tree].any():
+        return found
     forest = graph.with_edges(tree)
     judged = ~tree & (forest.anchor[graph.pairs[:, 0]] == forest.anchor[graph.pairs[:, 1]])
-    if not translations[tree].any() or not (judged & kept).any():
+    if not (judged & kept).any():
         return found
     yield
-    offsets = world_offsets(graph.pairs, translations / longest, rotations)  # Nothing overflows.
+    scaled = translations / np.abs(translations).max()  # So that nothing overflows.
+    offsets = world_offsets(graph.pairs, scaled, rotations)
     lengths, ends = np.linalg.norm(offsets, axis=1), graph.pairs[judged]
     yield
     positions, paths = yield from _along_tree(forest, offsets[tree], ends)
