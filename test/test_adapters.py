@@ -7,8 +7,8 @@ from slam_messages import STEP, STILL, TURN
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import NotAPoseGraphError, adapter_for, odometry_message
-from rcd_ros.graph import PoseGraph
-from rcd_ros.records import IDENTITY, Pose
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import IDENTITY, Pose
 
 DIAGONAL = np.diag([1.0, 1.0, 1.0, 0.01, 0.01, 0.01])
 TYPES = sm.STORE.types.__getitem__

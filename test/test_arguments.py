@@ -105,7 +105,8 @@ def test_compiled_code_is_cached_even_without_a_writable_home(tmp_path):
     (tmp_path / "file").touch()  # No folder can be made below a file, even by root.
     places = {"XDG_CACHE_HOME": str(tmp_path / "file"), "NUMBA_CACHE_DIR": "", "TMPDIR": tmp_path}
     code = """
-from rcd_ros.solver import curvature, jit
+from rcd_ros import jit
+from rcd_ros.solver.descent import curvature
 import numpy
 jit.on_compile(print)
 curvature.inner(3, numpy.ones(3), numpy.ones(3))"""

@@ -8,8 +8,8 @@ from rotations import about_z, angle_between, arrays_of, by_id, cost_of, feed, r
 
 from rcd_ros import Averager, InputError, UnknownIdError, simulate, solve
 from rcd_ros.online.growing import GrowingGraph
-from rcd_ros.solver.preconditioner import Preconditioner
-from rcd_ros.solver.quaternions import IDENTITY
+from rcd_ros.quaternions import IDENTITY
+from rcd_ros.solver.descent.preconditioner import Preconditioner
 
 SEEDS = st.integers(0, 10**6)
 

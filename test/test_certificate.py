@@ -18,9 +18,9 @@ from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
 from rcd_ros import certify, simulate, solve
-from rcd_ros.solver import fiedler
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.residual_bound import residual_certificate
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.solver.proof import fiedler
+from rcd_ros.solver.proof.residual_bound import residual_certificate
 
 SEEDS = st.integers(0, 10**6)
 SIGMAS = st.sampled_from([0.0, 1e-9, 1e-4, 0.05, 0.3, 0.6, 1.0, np.inf])

@@ -9,7 +9,7 @@ import pytest
 
 def test_demo_lessens_the_error_and_warns_of_nothing(tmp_path):
     pytest.importorskip("rclpy")
-    from rcd_ros.solver.jit import COMPILE_NOTICE
+    from rcd_ros.jit import COMPILE_NOTICE
 
     picture = tmp_path / "demo.png"
     command = [sys.executable, "-m", "rcd_ros", "demo", "--plot", picture]

@@ -4,8 +4,8 @@ import pytest
 
 from rcd_ros import limits
 from rcd_ros.errors import LimitError
-from rcd_ros.graph import PoseGraph
-from rcd_ros.records import IDENTITY, Edge, GraphChange, Pose
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import IDENTITY, Edge, GraphChange, Pose
 
 
 def edge(source, target, x=0.0, odometry=None):

@@ -12,7 +12,7 @@ from rcd_ros.errors import InputError, LimitError
 from rcd_ros.formats import keyframes, read_graph, write_result
 from rcd_ros.formats.keys import substitute_keys
 from rcd_ros.formats.rigid import dead_reckoning
-from rcd_ros.records import IDENTITY, Edge
+from rcd_ros.graph.records import IDENTITY, Edge
 
 CLEAN = """# caf\xe9
 VERTEX_SE2 0 1.5 -2.25 0.5

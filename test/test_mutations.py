@@ -14,7 +14,7 @@ from rcd_ros.errors import InputError
 from rcd_ros.formats import read_graph, write_result
 from rcd_ros.formats.adapters import adapter_for, odometry_message
 from rcd_ros.formats.rigid import starting_poses
-from rcd_ros.graph import PoseGraph
+from rcd_ros.graph.pose_graph import PoseGraph
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

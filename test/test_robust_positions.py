@@ -6,9 +6,9 @@ from commands import rcd_json
 from rotations import degrees_off
 
 from rcd_ros import Averager, InputError, solve
-from rcd_ros.robust_positions import recover_robust_positions
 from rcd_ros.simulate import drive
 from rcd_ros.solver.positions import recover_positions
+from rcd_ros.solver.robust.positions import recover_robust_positions
 
 SOLVING = pytest.mark.parametrize("command", ["solve", "replay"])
 LAP = [(x, 0) for x in range(20)] + [(19 - x, 15) for x in range(20)]

@@ -17,11 +17,12 @@ from rotations import (
 from scipy.spatial.transform import Rotation
 
 from rcd_ros import LimitError, simulate, solve
-from rcd_ros.solver import paper, pattern
-from rcd_ros.solver.descent import Descent
-from rcd_ros.solver.graph import Graph
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.solver.descent import paper
+from rcd_ros.solver.descent.schedule import Descent
+from rcd_ros.solver.descent.sweep import sweep
 from rcd_ros.solver.positions import recover_positions
-from rcd_ros.solver.sweep import sweep
+from rcd_ros.solver.sparse import pattern
 
 SEEDS, NODES, EXTRA = st.integers(0, 10**6), st.integers(2, 30), st.integers(0, 120)
 HALF = 0.5**0.5

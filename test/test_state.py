@@ -9,9 +9,9 @@ from contextlib import closing
 import pytest
 
 from rcd_ros.errors import StateError
-from rcd_ros.graph import PoseGraph
-from rcd_ros.online.state import StateFile
-from rcd_ros.records import Edge, GraphChange, Pose
+from rcd_ros.formats.state.file import StateFile
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import Edge, GraphChange, Pose
 from rcd_ros.settings import Settings
 
 UP = (0.0, 0.0, 0.6, 0.8)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from rcd_ros import Solution
-from rcd_ros.graph import PoseGraph
-from rcd_ros.ids import NodeId
-from rcd_ros.records import IDENTITY, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import IDENTITY, Pose
 
 
 class Batch:
@@ -26,8 +26,8 @@ class Batch:
 
     def whole_poses(self, solution: Solution, robust: bool) -> dict[NodeId, Pose]:
         """The solved rotations, with the positions that best fit the kept edges."""
-        from rcd_ros.robust_positions import recover_robust_positions
         from rcd_ros.solver.positions import recover_positions
+        from rcd_ros.solver.robust.positions import recover_robust_positions
 
         rows = {node: row for row, node in enumerate(solution.ids)}
         rejected = set(solution.rejected)

@@ -10,11 +10,11 @@ from rcd_ros.cli import console, options, report
 from rcd_ros.cli.batch import Batch
 from rcd_ros.errors import InputError
 from rcd_ros.formats import read_graph
-from rcd_ros.graph import PoseGraph
-from rcd_ros.ids import NodeId
-from rcd_ros.records import IDENTITY, Quaternion
-from rcd_ros.solver.certificate import is_certified
-from rcd_ros.solver.jit import on_compile
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import IDENTITY, Quaternion
+from rcd_ros.jit import on_compile
+from rcd_ros.solver.proof.certificate import is_certified
 
 _NOT_CERTIFIED = 1
 

@@ -22,15 +22,15 @@ from rcd_ros.errors import RcdError
 from rcd_ros.formats import write_result
 from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.formats.rigid import compose, inverse
-from rcd_ros.ids import NodeId
-from rcd_ros.records import IDENTITY, Edge, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import IDENTITY, Edge, Pose
 from rcd_ros.ros import require_ros
 from rcd_ros.ros.isolation import isolated_environment
 from rcd_ros.settings import Settings
 from rcd_ros.simulate import Simulation, angular_errors, drive
 
 if TYPE_CHECKING:
-    from rcd_ros.ros.listener import Listener
+    from rcd_ros.ros.clients.listener import Listener
 
 Poses = dict[NodeId, Pose]
 Report = dict[str, str]
@@ -95,8 +95,8 @@ def _truth(simulation: Simulation) -> Poses:
 
 
 def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Report]]:
+    from rcd_ros.ros.clients.listener import Listener
     from rcd_ros.ros.compat import ros_context
-    from rcd_ros.ros.listener import Listener
     from rcd_ros.solver.warmup import warm_up
 
     warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.

@@ -11,7 +11,7 @@ from typing import Any
 from rcd_ros.cli import console
 from rcd_ros.errors import InputError
 from rcd_ros.formats import read_graph
-from rcd_ros.graph import PoseGraph
+from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.settings import SPECS, Settings
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from rcd_ros.cli import console, options
 from rcd_ros.formats import keyframes
 from rcd_ros.formats.text import Progress
-from rcd_ros.graph import PoseGraph
-from rcd_ros.records import Edge
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import Edge
 from rcd_ros.ros import require_ros
 
 
@@ -61,8 +61,8 @@ def _interrupt_once(*_: object) -> None:
 def _play(args: argparse.Namespace) -> None:
     graph = options.read_input(args, console.warn)
     require_ros()
+    from rcd_ros.ros.clients.player import Player
     from rcd_ros.ros.compat import ros_context
-    from rcd_ros.ros.player import Player
 
     with ros_context([]):
         player = Player(args.namespace, args.timeout)

@@ -12,8 +12,8 @@ import numpy as np
 
 from rcd_ros.formats.rigid import compose, inverse
 from rcd_ros.formats.text import replace_file
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, Pose
 
 Axes = Any
 Poses = Mapping[NodeId, Pose]

@@ -11,8 +11,8 @@ import numpy as np
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.plot import History
 from rcd_ros.formats import read_changes
+from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.tracker import Tracker
-from rcd_ros.records import GraphChange
 from rcd_ros.solver.warmup import warm_up
 
 

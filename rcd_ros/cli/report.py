@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from rcd_ros.cli import console
 from rcd_ros.formats import write_result
 from rcd_ros.formats.rigid import starting_poses
-from rcd_ros.graph import PoseGraph
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import Edge, Pose
 
 if TYPE_CHECKING:
     from rcd_ros import Solution

@@ -8,7 +8,7 @@ import rcd_ros
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.batch import Batch
 from rcd_ros.errors import InputError
-from rcd_ros.solver.jit import on_compile
+from rcd_ros.jit import on_compile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

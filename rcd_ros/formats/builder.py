@@ -9,8 +9,8 @@ from functools import lru_cache
 from rcd_ros.errors import InputError
 from rcd_ros.formats import noise
 from rcd_ros.formats.noise import Noise, Triangle
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, Pose, Quaternion, Vector
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, Pose, Quaternion, Vector
 from rcd_ros.settings import Settings
 
 _NO_TILT = 1e-9  # Rounding leaves this much of roll, pitch or z in a planar edge.

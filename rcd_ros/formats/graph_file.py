@@ -15,8 +15,8 @@ from rcd_ros.formats import noise
 from rcd_ros.formats.builder import EdgeBuilder, checked_pose, planar_pose
 from rcd_ros.formats.noise import Triangle
 from rcd_ros.formats.text import Progress, numbered_lines
-from rcd_ros.ids import NodeId, checked_id
-from rcd_ros.records import GraphChange, Pose
+from rcd_ros.graph.ids import NodeId, checked_id
+from rcd_ros.graph.records import GraphChange, Pose
 
 ID_COMMENT = "# rcd_ros id"  # followed by a key, and the id it stands for as JSON
 

@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Collection
 
-from rcd_ros.ids import NodeId
+from rcd_ros.graph.ids import NodeId
 
 _ROBOT_NODE = re.compile(r"(-?[1-9][0-9]{0,9}):(0|[1-9][0-9]{0,19})")
 _KEYS_A_ROBOT = 10_000_000

@@ -11,9 +11,9 @@ from rcd_ros.formats.bags.storage import is_bag
 from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.formats.graph_file import read_graph_file
 from rcd_ros.formats.text import Progress
-from rcd_ros.graph import PoseGraph
-from rcd_ros.ids import NodeId
-from rcd_ros.records import GraphChange, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import GraphChange, Pose
 from rcd_ros.settings import Settings
 
 Warn = Callable[[str], None]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import heapq
 from collections import defaultdict
 
-from rcd_ros.graph import PoseGraph
-from rcd_ros.ids import NodeId
-from rcd_ros.records import IDENTITY, Pose, Quaternion, Vector
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import IDENTITY, Pose, Quaternion, Vector
 
 
 def starting_poses(graph: PoseGraph) -> dict[NodeId, Pose]:

@@ -13,8 +13,8 @@ from rcd_ros.formats.builder import information_of, is_flat
 from rcd_ros.formats.graph_file import ID_COMMENT
 from rcd_ros.formats.keys import substitute_keys
 from rcd_ros.formats.text import replace_file
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, Pose, Quaternion, Vector
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, Pose, Quaternion, Vector
 
 _TIE_BREAK = 1e-6  # seconds; doubles still tell this apart at today's Unix times
 

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, UnknownIdError
-from rcd_ros.ids import NodeId, checked_id
+from rcd_ros.graph.ids import NodeId, checked_id
+from rcd_ros.graph.records import UNKNOWN
+from rcd_ros.jit import Array
 from rcd_ros.online.certification import Certification
 from rcd_ros.online.estimator import Estimator
 from rcd_ros.online.ledger import Ledger
 from rcd_ros.online.screen import Screen
-from rcd_ros.records import UNKNOWN
-from rcd_ros.solver.descent import MOST_STEPS
+from rcd_ros.quaternions import IDENTITY, Quat, unit
+from rcd_ros.solver.descent.schedule import MOST_STEPS
 from rcd_ros.solver.intake import (
     check_ends,
     check_size,
@@ -23,8 +25,6 @@ from rcd_ros.solver.intake import (
     checked_translation,
     checked_weight,
 )
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.quaternions import IDENTITY, Quat, unit
 from rcd_ros.solver.robust.odometry import consecutive
 from rcd_ros.solver.robust.selection import checked_scale
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
@@ -75,11 +75,11 @@ class Averager:
         if node in self._index:
             return
         try:
-            home = IDENTITY if quaternion_xyzw is None else checked_quaternion(quaternion_xyzw)
+            given = IDENTITY if quaternion_xyzw is None else checked_quaternion(quaternion_xyzw)
         except InputError as error:
             raise InputError(f"node {node!r}: {error}") from None
         check_size(len(self._index) + 1, 0)
-        self._new_node(node, unit(home))
+        self._new_node(node, unit(given))
 
     def add_edge(
         self,
@@ -273,8 +273,8 @@ class Averager:
             self._screen.note_withdrawal(number)
         self._ledger.erase(number)
 
-    def _new_node(self, node: NodeId, home: Quat) -> int:
-        row = self._index[node] = self._estimator.add_node(home)
+    def _new_node(self, node: NodeId, given: Quat) -> int:
+        row = self._index[node] = self._estimator.add_node(given)
         self._ids.append(node)
         return row
 

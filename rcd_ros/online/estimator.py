@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rcd_ros.jit import Array
 from rcd_ros.online.growing import CLOSED_LOOP, JOINED_COMPONENTS, GrowingGraph, doubled
-from rcd_ros.solver.certificate import is_certified
-from rcd_ros.solver.descent import Descent
-from rcd_ros.solver.jit import Array
+from rcd_ros.quaternions import Quat
+from rcd_ros.solver.descent.preconditioner import Preconditioner
+from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import assemble
-from rcd_ros.solver.preconditioner import Preconditioner
-from rcd_ros.solver.quaternions import Quat
+from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Estimator:
     def __init__(self) -> None:
         self.graph = graph = GrowingGraph()
         preconditioner = Preconditioner(graph, growing=True)
-        self.descent = Descent(graph, np.zeros_like(graph.home), TOLERANCE, preconditioner)
+        self.descent = Descent(graph, np.zeros_like(graph.given), TOLERANCE, preconditioner)
         self.descent.converged = True
         self.escapes = self.splits = 0
         # An edge that closes no loop is met exactly and moves no optimum, so these outlive it.
@@ -36,11 +36,11 @@ class Estimator:
         self._reach = 0, 0
         self._labelled = True
 
-    def add_node(self, home: Quat) -> int:
-        node, descent = self.graph.add_node(home), self.descent
+    def add_node(self, given: Quat) -> int:
+        node, descent = self.graph.add_node(given), self.descent
         if node == len(descent.rotations):
             descent.rotations = doubled(descent.rotations)
-        descent.rotations[node] = home
+        descent.rotations[node] = given
         return node
 
     def add_edge(self, i: int, j: int, q: Quat, weight: float) -> None:

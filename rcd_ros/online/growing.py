@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph, Index, Links, seen_across
-from rcd_ros.solver.jit import Array, inlined, kernel
-from rcd_ros.solver.quaternions import IDENTITY, Quat, inverse, load, store, times, trimmed, unit
+from rcd_ros.graph.arrays import Graph, Index, Links, seen_across
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, store, times, trimmed, unit
 
 # What a new edge did.
 FULL, CLOSED_LOOP, PLACED_NODE, JOINED_COMPONENTS = range(4)
@@ -101,17 +101,17 @@ class GrowingGraph(Graph):
             np.zeros(2 * size, Index), np.zeros((size, 4)), np.zeros(size),
             np.zeros(size, Index), np.zeros(size, Index), np.zeros(4 * size, Index),
         )  # fmt: skip
-        self.home, self.anchor = np.zeros((size, 4)), np.zeros(size, Index)
+        self.given, self.anchor = np.zeros((size, 4)), np.zeros(size, Index)
         self._room, self._queue = np.zeros(size + 1, Index), np.zeros(size, Index)
 
-    def add_node(self, home: Quat = IDENTITY) -> int:
+    def add_node(self, given: Quat = IDENTITY) -> int:
         node = self.nodes
         if node == len(self.anchor):
             self._double("start", "degree")
-            self.home, self.anchor = doubled(self.home), doubled(self.anchor)
+            self.given, self.anchor = doubled(self.given), doubled(self.anchor)
             self._queue, self._room = np.empty(2 * node, Index), doubled(self._room)[:-1]
             self._room[-1], self._room[node] = self._room[node], 0
-        self.home[node], self.anchor[node] = home, node
+        self.given[node], self.anchor[node] = given, node
         self.nodes += 1
         self.components += 1
         return node

@@ -6,11 +6,11 @@ from array import array
 
 import numpy as np
 
-from rcd_ros.ids import NodeId
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.jit import Array
 from rcd_ros.online.estimator import Estimator
 from rcd_ros.online.growing import doubled
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.quaternions import Quat, unit
+from rcd_ros.quaternions import Quat, unit
 from rcd_ros.solver.solution import Evidence
 
 # Source and target index, quaternion as given, and weight. Flat, so that the garbage collector

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
 from rcd_ros.online.ledger import Ledger
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
+from rcd_ros.slices import Sliced
 from rcd_ros.solver.robust.selection import Selection, select
-from rcd_ros.solver.slices import Sliced
 
 
 class Review:
@@ -26,7 +26,7 @@ class Review:
         self.withdrawals = ledger.withdrawals
         self._marks, self._follows = ledger.marks_of(self.numbers), follows[self.numbers]
         self._translations = translations[: len(ledger.records)].copy()
-        self._home, self._scale = graph.home[: graph.nodes].copy(), scale
+        self._given, self._scale = graph.given[: graph.nodes].copy(), scale
 
     def run(self) -> Sliced[None]:
         yield
@@ -35,7 +35,7 @@ class Review:
         self.numbers, marks, follows = self.numbers[order], self._marks[order], self._follows[order]
         pairs, measured, weights = (part.take(order, axis=0) for part in self._edges)
         yield
-        self.graph = Graph(len(self._home), pairs, measured, weights, self._home)
+        self.graph = Graph(len(self._given), pairs, measured, weights, self._given)
         yield
         translations = self._translations.take(self.numbers, axis=0)
         self.selection = yield from select(self.graph, marks, follows, self._scale, translations)

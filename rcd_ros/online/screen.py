@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from rcd_ros.graph.records import Vector
+from rcd_ros.jit import Array
 from rcd_ros.online.growing import doubled
 from rcd_ros.online.ledger import Ledger, Record
 from rcd_ros.online.review import Review
-from rcd_ros.records import Vector
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.quaternions import angles, inverses, products
+from rcd_ros.quaternions import angles, inverses, products
+from rcd_ros.slices import Sliced, finish
 from rcd_ros.solver.robust.mixture import Mixture
-from rcd_ros.solver.slices import Sliced, finish
 
 # A review is due once the closures, or the refused ones, have grown by this share since the last.
 GROWTH, GROWTH_IN_DOUBT = 0.25, 0.06

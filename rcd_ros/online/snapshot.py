@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, Pose
-from rcd_ros.robust_positions import recover_robust_positions
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, Pose
 from rcd_ros.solver.positions import recover_positions, world_offsets
+from rcd_ros.solver.robust.positions import recover_robust_positions
 
 if TYPE_CHECKING:
     from rcd_ros import Solution

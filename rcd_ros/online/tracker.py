@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import rcd_ros
-from rcd_ros.graph import Delta, PoseGraph
-from rcd_ros.ids import NodeId
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import Delta, PoseGraph
+from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.online.snapshot import Snapshot, chain_positions
-from rcd_ros.records import Edge, GraphChange
 from rcd_ros.settings import Settings
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from rcd_ros.online.estimator import Estimator
+from rcd_ros.quaternions import IDENTITY, exp
+from rcd_ros.slices import finish
+from rcd_ros.solver.descent.preconditioner import Preconditioner
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.preconditioner import Preconditioner
-from rcd_ros.solver.quaternions import IDENTITY, exp
-from rcd_ros.solver.slices import finish
 from rcd_ros.solver.warmup import warm_up_selection
 
 

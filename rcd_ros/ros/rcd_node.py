@@ -12,14 +12,14 @@ from rclpy.node import Node
 from rclpy.task import Future
 from std_srvs.srv import Trigger
 
-from rcd_ros.online.state import StateFile
-from rcd_ros.ros.diagnostics import Diagnostics
+from rcd_ros.formats.state.file import StateFile
 from rcd_ros.ros.health import Health
-from rcd_ros.ros.inbox import Command, Inbox
-from rcd_ros.ros.outputs import Outputs
+from rcd_ros.ros.inputs.inbox import Command, Inbox
+from rcd_ros.ros.inputs.sources import subscribe
+from rcd_ros.ros.outputs.diagnostics import Diagnostics
+from rcd_ros.ros.outputs.estimates import Outputs
+from rcd_ros.ros.outputs.geometry import Scene
 from rcd_ros.ros.parameters import Parameters
-from rcd_ros.ros.scene import Scene
-from rcd_ros.ros.sources import subscribe
 from rcd_ros.ros.worker import Worker
 
 _HEARTBEAT_PERIOD = 1.0

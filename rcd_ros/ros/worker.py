@@ -9,16 +9,16 @@ from collections.abc import Collection
 
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
 from rcd_ros.formats import write_result
-from rcd_ros.graph import Delta, PoseGraph
-from rcd_ros.online.state import StateFile
+from rcd_ros.formats.state.file import StateFile
+from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.online.tracker import Tracker
 from rcd_ros.ros.background import report_failure
 from rcd_ros.ros.certifier import Certifier
 from rcd_ros.ros.health import Health
-from rcd_ros.ros.inbox import Command, Inbox, Received
-from rcd_ros.ros.outputs import Outputs
+from rcd_ros.ros.inputs.inbox import Command, Inbox, Received
+from rcd_ros.ros.inputs.sources import Source
+from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
-from rcd_ros.ros.sources import Source
 from rcd_ros.solver.warmup import warm_up
 
 _POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble has no event for

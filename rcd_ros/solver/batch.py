@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.ids import NodeId
-from rcd_ros.solver.certificate import is_certified
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import random_rotations
+from rcd_ros.slices import finish
 from rcd_ros.solver.components import Outcome, optimise
-from rcd_ros.solver.cost import evaluate
-from rcd_ros.solver.descent import Descent
-from rcd_ros.solver.graph import Graph
+from rcd_ros.solver.descent.cost import evaluate
+from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.intake import Problem, take_in
-from rcd_ros.solver.jit import Array
 from rcd_ros.solver.placement import assemble, regauge
-from rcd_ros.solver.quaternions import random_rotations
+from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.robust.odometry import UNMARKED, consecutive_pairs
 from rcd_ros.solver.robust.selection import checked_scale, select
-from rcd_ros.solver.slices import finish
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
 
 METHODS = ("auto", "rcd", "rcdl", "bcd")
@@ -106,7 +106,7 @@ def certify(
     """
     began = time.perf_counter()
     problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
-    graph, given = problem.graph, problem.graph.home.copy()
+    graph, given = problem.graph, problem.graph.given.copy()
     missing = np.flatnonzero(~problem.posed & (graph.links.degree > 0))
     if len(missing):
         raise InputError(
@@ -143,7 +143,7 @@ def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None
         return None
     if graph.nodes and not problem.posed.any():
         raise InputError("init 'file' starts from the input's orientations, but it has none")
-    rotations = graph.home.copy()
+    rotations = graph.given.copy()
     assemble(graph, rotations, np.where(problem.posed, 0, -1))
     return rotations
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from rcd_ros.solver import paper
-from rcd_ros.solver.certificate import is_certified
-from rcd_ros.solver.cost import evaluate
-from rcd_ros.solver.descent import Descent
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.descent import paper
+from rcd_ros.solver.descent.cost import evaluate
+from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.proof import Proof
-from rcd_ros.solver.slices import Sliced
+from rcd_ros.solver.proof.bcd import BlockCoordinateDescent
+from rcd_ros.solver.proof.certificate import is_certified
+from rcd_ros.solver.proof.escape import Proof
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
 
 
@@ -67,7 +68,7 @@ def _connected(
     descent = Descent(graph, rotations)
     proof = Proof(descent)
     if method == "bcd":
-        baseline = paper.BlockCoordinateDescent(graph, rotations)
+        baseline = BlockCoordinateDescent(graph, rotations)
         yield from baseline.run()
         descent.rotations, descent.epochs = baseline.rotations(), baseline.epochs
         descent.converged = baseline.converged

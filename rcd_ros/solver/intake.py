@@ -11,10 +11,10 @@ import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError
-from rcd_ros.ids import NodeId, checked_id
-from rcd_ros.solver.graph import Graph, Index
-from rcd_ros.solver.jit import Array, kernel
-from rcd_ros.solver.quaternions import IDENTITY, Quat, dot, load, scaled, store, unit
+from rcd_ros.graph.arrays import Graph, Index
+from rcd_ros.graph.ids import NodeId, checked_id
+from rcd_ros.jit import Array, kernel
+from rcd_ros.quaternions import IDENTITY, Quat, dot, load, scaled, store, unit
 
 # The squared norm of a quaternion must lie between these. Below, its direction is noise.
 LEAST_SQUARE, MOST_SQUARE = 1e-24, 1e300
@@ -170,7 +170,7 @@ class Problem:
     ids: list[NodeId]
     graph: Graph
     edge_of_row: Array
-    posed: Array  # For each node, whether `graph.home` has it from the caller.
+    posed: Array  # For each node, whether `graph.given` has it from the caller.
 
     def by_edge(self, translations: Any) -> Array:
         """The caller's `translations`, checked. A repeated edge has that of its first row."""
@@ -212,11 +212,11 @@ def take_in(
         firsts, edge_of_row = np.unique(edge_of_row, return_inverse=True)
         index_pairs, measured, weights = index_pairs[firsts], measured[firsts], weights[firsts]
 
-    home, posed = np.tile(IDENTITY, (len(ids), 1)), np.zeros(len(ids), bool)
+    given, posed = np.tile(IDENTITY, (len(ids), 1)), np.zeros(len(ids), bool)
     for k, node in enumerate(ids if orientations else ()):
         if orientations and node in orientations:
             try:
-                home[k], posed[k] = unit(checked_quaternion(orientations[node])), True
+                given[k], posed[k] = unit(checked_quaternion(orientations[node])), True
             except InputError as error:
                 raise InputError(f"the orientation of node {node!r}: {error}") from None
-    return Problem(ids, Graph(len(ids), index_pairs, measured, weights, home), edge_of_row, posed)
+    return Problem(ids, Graph(len(ids), index_pairs, measured, weights, given), edge_of_row, posed)

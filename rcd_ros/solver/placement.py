@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph, Index, Links, seen_across
-from rcd_ros.solver.jit import Array, kernel
-from rcd_ros.solver.quaternions import inverse, load, store, times, trimmed
+from rcd_ros.graph.arrays import Graph, Index, Links, seen_across
+from rcd_ros.jit import Array, kernel
+from rcd_ros.quaternions import inverse, load, store, times, trimmed
 
 
 @kernel
 def _spread(
-    links: Links, home: Array, group: Array, rotations: Array, placed: Array, queue: Array
+    links: Links, given: Array, group: Array, rotations: Array, placed: Array, queue: Array
 ) -> None:
     ends, measured, _, start, degree, halves = links
     size = head = at = 0  # Breadth first: `at` counts through the half-edges of `queue[head]`.
@@ -20,7 +20,7 @@ def _spread(
         if head == size:
             while placed[root]:
                 root += 1
-            entry, target = root, load(home, root)
+            entry, target = root, load(given, root)
         else:
             node = queue[head]
             if at == degree[node]:
@@ -48,34 +48,34 @@ def _spread(
 
 
 def assemble(graph: Graph, rotations: Array, group: Array) -> None:
-    """Put each component's first node at its home, and the others where the edges say.
+    """Put each component's first node at its given rotation, and the others where the edges say.
 
     Connected nodes with the same `group` number turn as one rigid body, keeping the relative
     rotations they have in `rotations`. A node with a negative number is placed by itself.
     """
     scratch = np.zeros(graph.nodes, np.bool_), np.empty(graph.nodes, Index)
-    _spread(graph.links, graph.home, group.astype(np.int64), rotations, *scratch)
+    _spread(graph.links, graph.given, group.astype(np.int64), rotations, *scratch)
 
 
 def spanning_tree(graph: Graph) -> Array:
     """The rotations that satisfy a breadth-first tree of each component exactly."""
-    rotations = graph.home[: graph.nodes].copy()
+    rotations = graph.given[: graph.nodes].copy()
     assemble(graph, rotations, np.full(graph.nodes, -1))
     return rotations
 
 
 @kernel
-def _regauge(nodes: int, anchor: Array, home: Array, rotations: Array) -> None:
+def _regauge(nodes: int, anchor: Array, given: Array, rotations: Array) -> None:
     for node in range(nodes - 1, -1, -1):  # An anchor comes before its component: it turns last.
         root = anchor[node]
         if root == node:
-            store(rotations, node, load(home, node))
+            store(rotations, node, load(given, node))
         else:
-            turn = times(load(home, root), inverse(load(rotations, root)))
+            turn = times(load(given, root), inverse(load(rotations, root)))
             store(rotations, node, trimmed(times(turn, load(rotations, node))))
 
 
 def regauge(graph: Graph, rotations: Array) -> Array:
-    """Turn each component, in place, so that its first node is at its home."""
-    _regauge(graph.nodes, graph.anchor, graph.home, rotations)
+    """Turn each component, in place, so that its first node is at its given rotation."""
+    _regauge(graph.nodes, graph.anchor, graph.given, rotations)
     return rotations

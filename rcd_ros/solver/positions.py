@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.laplacian import factorise
-from rcd_ros.solver.pattern import analyse
-from rcd_ros.solver.quaternions import matrices
-from rcd_ros.solver.slices import Sliced, finish
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import matrices
+from rcd_ros.slices import Sliced, finish
+from rcd_ros.solver.sparse.laplacian import factorise
+from rcd_ros.solver.sparse.pattern import analyse
 
 MOST_ITERATIONS = 5000
 

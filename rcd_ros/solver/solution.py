@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from rcd_ros.ids import NodeId
-from rcd_ros.solver import cost as costs
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.quaternions import angles
-from rcd_ros.solver.residual_bound import residual_bound
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import angles
+from rcd_ros.slices import finish
+from rcd_ros.solver.descent import cost as costs
+from rcd_ros.solver.proof.residual_bound import residual_bound
 from rcd_ros.solver.robust.odometry import consecutive_pairs
 from rcd_ros.solver.robust.selection import suspects
-from rcd_ros.solver.slices import finish
 
 CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rcd_ros.jit import on_compile
+from rcd_ros.quaternions import IDENTITY, exp
 from rcd_ros.solver.batch import solve
-from rcd_ros.solver.jit import on_compile
-from rcd_ros.solver.quaternions import IDENTITY, exp
 
 
 def warm_up(notify: Callable[[str], object] | None = None) -> None:

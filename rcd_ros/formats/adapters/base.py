@@ -11,8 +11,8 @@ import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.builder import EdgeBuilder
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, GraphChange, Pose, Quaternion, Vector
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, GraphChange, Pose, Quaternion, Vector
 from rcd_ros.settings import Settings
 
 Message = Any

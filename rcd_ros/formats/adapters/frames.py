@@ -11,8 +11,8 @@ from rcd_ros.formats import noise
 from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, RawPose, Types
 from rcd_ros.formats.builder import checked_pose, covariance_of
-from rcd_ros.ids import NodeId, checked_id
-from rcd_ros.records import Edge, GraphChange
+from rcd_ros.graph.ids import NodeId, checked_id
+from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.settings import Settings
 
 _CANONICAL_DECIMAL = re.compile(r"0|-?[1-9][0-9]{0,19}")

@@ -12,8 +12,8 @@ from rcd_ros.formats.adapters.base import Message, Types
 from rcd_ros.formats.adapters.whole import Link, SystemAdapter, add_poses
 from rcd_ros.formats.builder import checked_pose, covariance_of
 from rcd_ros.formats.keys import robot_and_key, robot_node
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, GraphChange, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, GraphChange, Pose
 
 _ODOMETRY, _CLOSURE, _REJECTED = 0, 1, 3
 _OTHER_KINDS = {2: "landmark", 4: "mesh", 5: "mesh", 6: "mesh", 7: "prior", 8: "prior"}

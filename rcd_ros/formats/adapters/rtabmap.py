@@ -12,8 +12,8 @@ from rcd_ros.formats.adapters.base import Message, Types
 from rcd_ros.formats.adapters.whole import Link, SystemAdapter, add_poses
 from rcd_ros.formats.builder import checked_pose, information_of
 from rcd_ros.formats.rigid import compose, inverse
-from rcd_ros.ids import NodeId
-from rcd_ros.records import IDENTITY, Edge, GraphChange, Pose
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import IDENTITY, Edge, GraphChange, Pose
 
 _NEIGHBOUR, _GLOBAL_CLOSURE, _MERGED_NEIGHBOUR = 0, 1, 6
 _MEASUREMENTS = range(7)  # odometry and five kinds of closure

@@ -9,7 +9,7 @@ from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Message
 from rcd_ros.formats.adapters.whole import Link, SystemAdapter, add_poses
 from rcd_ros.formats.builder import checked_pose
-from rcd_ros.records import Edge, GraphChange
+from rcd_ros.graph.records import Edge, GraphChange
 
 
 class SlamToolboxAdapter(SystemAdapter):

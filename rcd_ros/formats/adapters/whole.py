@@ -10,8 +10,8 @@ from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, RawPose
 from rcd_ros.formats.builder import checked_pose
-from rcd_ros.ids import NodeId
-from rcd_ros.records import Edge, GraphChange
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.settings import Settings
 
 

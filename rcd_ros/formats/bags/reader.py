@@ -14,7 +14,7 @@ from rcd_ros.formats.bags.storage import Bag, damage_reported
 from rcd_ros.formats.bags.typestores import current_name, decoder
 from rcd_ros.formats.builder import checked_pose
 from rcd_ros.formats.text import Progress
-from rcd_ros.records import GraphChange
+from rcd_ros.graph.records import GraphChange
 from rcd_ros.settings import Settings
 
 # Edge messages have no room for the nodes' own poses, so a converted graph file adds these.

@@ -15,7 +15,7 @@ from rcd_ros.formats.bags.reader import VERTICES_TOPIC, VERTICES_TYPE
 from rcd_ros.formats.bags.typestores import known_types
 from rcd_ros.formats.reading import keyframes
 from rcd_ros.formats.text import Progress
-from rcd_ros.graph import PoseGraph
+from rcd_ros.graph.pose_graph import PoseGraph
 
 _VERSION: Final = 8  # the newest whose metadata Humble reads
 _START = 1_000_000_000  # nanoseconds

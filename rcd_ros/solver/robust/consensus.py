@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from rcd_ros.solver.graph import Links, seen_across
-from rcd_ros.solver.jit import Array, kernel
-from rcd_ros.solver.quaternions import dot, load, store, trimmed
+from rcd_ros.graph.arrays import Links, seen_across
+from rcd_ros.jit import Array, kernel
+from rcd_ros.quaternions import dot, load, store, trimmed
 
 MOST_CANDIDATES = 24
 

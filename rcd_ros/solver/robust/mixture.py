@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.solver.jit import Array, inlined, kernel
-from rcd_ros.solver.slices import Sliced
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.slices import Sliced
 
 FREEDOM = 11.0  # Odd, so that the density needs one square root and no power.
 ONE_AXIS, THREE_AXES = 0.77998, 4.4213  # Normalise it, as a density of the angle over its spread.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcd_ros.ids import NodeId
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array, inlined, kernel
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.jit import Array, inlined, kernel
 
 UNMARKED = -1
 CHAIN_SHARE = 0.9  # Consecutive ids mean odometry if they link this share of the nodes,

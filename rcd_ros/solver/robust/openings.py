@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.slices import Sliced
 from rcd_ros.solver.positions import fit_positions, world_offsets
-from rcd_ros.solver.slices import Sliced
 
 LEAST_GATE = 0.1  # Share of a loop's size. With known rotations, odometry drifts far less.
 GATE_IN_QUARTILES = 8.0  # For noisy translations: times the lower quartile of the loops' shares.

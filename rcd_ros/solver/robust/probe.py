@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.laplacian import LaplacianFactor
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.solver.sparse.laplacian import LaplacianFactor
 
 PROBES = 12
 

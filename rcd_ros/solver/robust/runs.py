@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcd_ros.solver.cost import residuals
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import angles, inverses, products
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.quaternions import angles, inverses, products
 from rcd_ros.solver.robust.mixture import LEAST_SPREAD, fit
 from rcd_ros.solver.robust.odometry import join, spanning_forest
-from rcd_ros.solver.slices import Sliced
 
 REACH = 16  # Poses between neighbouring closures of a run.
 LONGEST = 128  # Poses in a run. Over more, drift would blur what its members have in common.

@@ -14,21 +14,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rcd_ros.solver.certificate import Dual
-from rcd_ros.solver.cost import residuals
-from rcd_ros.solver.descent import Descent
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.laplacian import LaplacianFactor, factorise
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import angles, rotation_vectors
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.descent.cost import residuals
+from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import regauge, spanning_tree
-from rcd_ros.solver.proof import Proof
-from rcd_ros.solver.quaternions import angles, rotation_vectors
+from rcd_ros.solver.proof.certificate import Dual
+from rcd_ros.solver.proof.escape import Proof
 from rcd_ros.solver.robust.consensus import relocate
 from rcd_ros.solver.robust.mixture import LEAST_SPREAD, Mixture, fit
 from rcd_ros.solver.robust.odometry import spanning_forest
 from rcd_ros.solver.robust.probe import PROBES, simulated_residuals, squares
 from rcd_ros.solver.robust.runs import Runs
-from rcd_ros.solver.slices import Sliced
+from rcd_ros.solver.sparse.laplacian import LaplacianFactor, factorise
 
 MOST_ROUNDS = 40
 LAST_ROUNDS = 8  # These only drop, so that the search ends without a closure it has found false.
@@ -54,7 +54,7 @@ class Search:
         self.rotations = spanning_tree(graph.with_edges(kept))
         self.mixture = self.fitted = Mixture(scale or 0.0)
         self.ceiling, self._headroom = math.inf, headroom
-        self._jolted = self._may_twist(kept)
+        self._twisted = self._may_twist(kept)
 
     @property
     def convincing(self) -> bool:
@@ -71,7 +71,7 @@ class Search:
         yield
         yield from descent.run(STEPS_PER_ROUND)
         pattern = yield from descent.preconditioner.pattern()
-        if self._jolted and pattern is not None and pattern.work <= MOST_RESTARTED_WORK:
+        if self._twisted and pattern is not None and pattern.work <= MOST_RESTARTED_WORK:
             yield from Proof(descent).reinitialise(Dual(descent.graph, pattern, descent.rotations))
         self.rotations, factor = descent.rotations, descent.preconditioner.factor
         if factor is None and pattern is not None and pattern.work <= MOST_PROBED_WORK:
@@ -180,6 +180,6 @@ class Search:
                 kept |= spanning_forest(graph, np.concatenate([np.flatnonzero(kept), spare]))
             if np.array_equal(kept, self.kept):
                 return
-            self._jolted = self._may_twist(kept & ~self.kept) or bool(any(innovation[drop] > 1.0))
+            self._twisted = self._may_twist(kept & ~self.kept) or bool(any(innovation[drop] > 1.0))
             self.kept = kept
             yield

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.solver.cost import residuals
-from rcd_ros.solver.graph import Graph
-from rcd_ros.solver.jit import Array
-from rcd_ros.solver.quaternions import angles
+from rcd_ros.graph.arrays import Graph
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import angles
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.robust.mixture import LEAST_SPREAD, Mixture
 from rcd_ros.solver.robust.odometry import likely_odometry, spanning_forest
 from rcd_ros.solver.robust.openings import wide_open
 from rcd_ros.solver.robust.probe import PROBES
 from rcd_ros.solver.robust.runs import Runs, backbone, find_runs
 from rcd_ros.solver.robust.search import Search
-from rcd_ros.solver.slices import Sliced
 
 HEADROOM = 1.2
 # A rival lets in what would pass at the first multiple of the scale, and goes on under the second.
@@ -53,7 +53,7 @@ def checked_scale(value: Any) -> float | None:
 
 def _in_median_units(graph: Graph) -> tuple[Graph, float]:
     unit = float(np.median(graph.weights)) if graph.edges else 1.0
-    return Graph(graph.nodes, graph.pairs, graph.measured, graph.weights / unit, graph.home), unit
+    return Graph(graph.nodes, graph.pairs, graph.measured, graph.weights / unit, graph.given), unit
 
 
 def select(

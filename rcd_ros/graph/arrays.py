@@ -1,0 +1,169 @@
+"""The graph as the kernels read it, with nodes and edges numbered from zero."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, times
+
+# Unsigned indices spare numba the test for a negative one at every access.
+Index: Any = np.uint32
+Signed: Any = np.int64
+
+
+class Links(NamedTuple):
+    """Edge `e` runs from node `ends[2 e]` to node `ends[2 e + 1]`, its two half-edges.
+
+    The half-edges at node `k` are `halves[start[k] : start[k] + degree[k]]`.
+    """
+
+    ends: Array  # (2 m,)
+    measured: Array  # (m, 4)
+    weights: Array  # (m,)
+    start: Array  # (n,)
+    degree: Array  # (n,)
+    halves: Array
+
+
+@inlined
+def seen_across(ends: Array, measured: Array, rotations: Array, half: int) -> Quat:
+    """Where the node at the other end, and the measurement, put the node at `half`."""
+    q = load(measured, half >> 1)
+    sign = 2.0 * (half & 1) - 1.0
+    return times(load(rotations, ends[half ^ 1]), (sign * q[0], sign * q[1], sign * q[2], q[3]))
+
+
+@inlined
+def residual(ends: Array, measured: Array, rotations: Array, edge: int) -> Quat:
+    """`R_i R_ij R_j^T`: the edge's error, in the world frame."""
+    ahead = times(load(rotations, ends[2 * edge]), load(measured, edge))
+    return times(ahead, inverse(load(rotations, ends[2 * edge + 1])))
+
+
+@kernel
+def _link(ends: Array, start: Array, degree: Array, halves: Array) -> None:
+    for node in ends:
+        degree[node] += 1
+    total = 0
+    for node in range(len(start)):
+        start[node] = total
+        total += degree[node]
+        degree[node] = 0
+    for half in range(len(ends)):
+        node = ends[half]
+        halves[start[node] + degree[node]] = half
+        degree[node] += 1
+
+
+@kernel
+def _label(links: Links, nodes: int, anchor: Array, queue: Array) -> int:
+    ends, _, _, start, degree, halves = links
+    for node in range(nodes):
+        anchor[node] = nodes
+    components = 0
+    for root in range(nodes):
+        if anchor[root] != nodes:
+            continue
+        components += 1
+        anchor[root] = queue[0] = root
+        size = 1
+        while size:
+            size -= 1
+            node = queue[size]
+            for at in range(start[node], start[node] + degree[node]):
+                other = ends[halves[at] ^ 1]
+                if anchor[other] == nodes:
+                    anchor[other] = root
+                    queue[size] = other
+                    size += 1
+    return components
+
+
+@kernel
+def _add_flows(ends: Array, weights: Array, offsets: Array, sums: Array) -> None:
+    for edge in range(len(offsets)):
+        for axis in range(3):
+            flow = weights[edge] * offsets[edge, axis]
+            sums[ends[2 * edge], axis] -= flow
+            sums[ends[2 * edge + 1], axis] += flow
+
+
+class Graph:
+    """Edges, adjacency and gauge. The arrays may be longer than `nodes` and `edges` need.
+
+    `anchor[k]` is the lowest-numbered node of k's component, and stays at `given[anchor[k]]`.
+    """
+
+    def __init__(
+        self, nodes: int, pairs: Array, measured: Array, weights: Array, given: Array | None = None
+    ) -> None:
+        self.nodes, self.edges = nodes, len(weights)
+        ends = np.ascontiguousarray(pairs, Index).reshape(-1)
+        start, degree, halves = np.empty(nodes, Index), np.zeros(nodes, Index), np.empty_like(ends)
+        _link(ends, start, degree, halves)
+        self.links = Links(ends, measured, weights, start, degree, halves)
+        self.given = np.tile(IDENTITY, (nodes, 1)) if given is None else given
+        self.total_weight = float(weights.sum())
+        self.anchor = np.empty(nodes, Index)
+        self.components = 0
+        self.label()
+
+    def label(self) -> None:
+        """Find the components."""
+        self.components = _label(self.links, self.nodes, self.anchor, np.empty(self.nodes, Index))
+
+    @property
+    def pairs(self) -> Array:
+        return self.links.ends[: 2 * self.edges].reshape(-1, 2)
+
+    @property
+    def measured(self) -> Array:
+        return self.links.measured[: self.edges]
+
+    @property
+    def weights(self) -> Array:
+        return self.links.weights[: self.edges]
+
+    def node_sums(self, values: Array) -> Array:
+        """For each node, the sum of `values` (m,) over its edges."""
+        sources, targets = self.pairs.T
+        return np.bincount(sources, values, self.nodes) + np.bincount(targets, values, self.nodes)
+
+    def differences(self, values: Array) -> Array:
+        """For each edge, the (n, 3) `values` at its target less those at its source."""
+        return values.take(self.pairs[:, 1], axis=0) - values.take(self.pairs[:, 0], axis=0)
+
+    def divergence(self, offsets: Array) -> Array:
+        """The weighted transpose of `differences`. The two together make the Laplacian."""
+        sums = np.zeros((self.nodes, 3))
+        _add_flows(self.links.ends, self.links.weights, np.ascontiguousarray(offsets), sums)
+        return sums
+
+    def with_edges(self, chosen: Array) -> Graph:
+        """A copy that has all the nodes, and the edges that `chosen` indexes."""
+        edges = self.pairs[chosen], self.measured[chosen], self.weights[chosen]
+        return Graph(self.nodes, *edges, self.given[: self.nodes].copy())
+
+    def split(self) -> Iterator[tuple[Array | slice, Graph]]:
+        """Each component that has a cycle: its nodes, and itself as a connected graph."""
+        if self.components == 1:
+            if self.edges >= self.nodes:
+                yield slice(0, self.nodes), self
+            return
+        anchor = self.anchor[: self.nodes]
+        owner = anchor[self.pairs[:, 0]]
+        nodes, edges = np.argsort(anchor, kind="stable"), np.argsort(owner, kind="stable")
+        node_count = np.bincount(anchor, minlength=self.nodes)
+        edge_count = np.bincount(owner, minlength=self.nodes)
+        node_end, edge_end = np.cumsum(node_count), np.cumsum(edge_count)
+        local = np.empty(self.nodes, Index)
+        for root in np.flatnonzero((node_count > 0) & (edge_count >= node_count)):
+            members = nodes[node_end[root] - node_count[root] : node_end[root]]
+            own = edges[edge_end[root] - edge_count[root] : edge_end[root]]
+            local[members] = np.arange(len(members))
+            part = local[self.pairs[own]], self.measured[own], self.weights[own]
+            yield members, Graph(len(members), *part, self.given[members])

@@ -1,0 +1,82 @@
+"""Publishes edges to a running node, and loses none of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+
+from nav_msgs.msg import Odometry
+from rclpy.duration import Duration
+from rclpy.exceptions import InvalidNamespaceException, InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
+
+from rcd_ros.errors import InputError, RcdError
+from rcd_ros.formats.adapters import OdometryAdapter, odometry_message
+from rcd_ros.graph.records import Edge
+from rcd_ros.ros.compat import message_class
+
+_LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
+_SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
+
+
+class Player:
+    """Needs an initialised rclpy. `timeout` bounds each wait for the node, in seconds."""
+
+    def __init__(self, namespace: str, timeout: float) -> None:
+        try:
+            self._node = Node("rcd_play", namespace=namespace, start_parameter_services=False)
+            self._publisher = self._node.create_publisher(
+                Odometry, OdometryAdapter.default_topic, _LOSSLESS
+            )
+        except (InvalidNamespaceException, InvalidTopicNameException) as error:
+            raise InputError(str(error)) from None
+        self.topic: str = self._publisher.topic_name
+        self._timeout = timeout
+
+    def wait_for_subscribers(self, wanted: int, notify: Callable[[str], None]) -> None:
+        began, told = time.monotonic(), False
+        while (count := self._publisher.get_subscription_count()) < wanted:
+            waited = time.monotonic() - began
+            if waited > self._timeout:
+                who = f"only {count} of {wanted}" if count else "nothing"
+                raise RcdError(
+                    f"{who} subscribed to {self.topic} within {self._timeout:g} s; "
+                    "is the node running, in this namespace and ROS_DOMAIN_ID?"
+                )
+            if waited > 5.0 and not told:
+                notify(f"waiting for a node to subscribe to {self.topic}")
+                told = True
+            time.sleep(_SLICE)
+
+    def play(self, edges: Iterable[tuple[Edge, float]], rate: float) -> None:
+        """Send each edge with its stamp, `rate` a second (0: at once), and see them delivered."""
+        began, sent = time.monotonic(), 0
+        for edge, stamp in edges:
+            if rate:
+                time.sleep(max(0.0, began + sent / rate - time.monotonic()))
+            message = odometry_message(message_class, edge, stamp)
+            try:
+                self._publisher.publish(message)
+            except RuntimeError:  # The history is full of messages not yet acknowledged.
+                self._flush(sent)
+                self._publisher.publish(message)
+            sent += 1
+            self._require_node(sent)
+        self._flush(sent)
+
+    def close(self) -> None:
+        self._node.destroy_node()
+
+    def _flush(self, sent: int) -> None:
+        deadline = time.monotonic() + self._timeout
+        while not self._publisher.wait_for_all_acked(Duration(seconds=_SLICE)):
+            if time.monotonic() > deadline:
+                raise RcdError(
+                    f"a subscriber of {self.topic} has taken no edge for {self._timeout:g} s"
+                )
+        self._require_node(sent)
+
+    def _require_node(self, sent: int) -> None:
+        if not self._publisher.get_subscription_count():
+            raise RcdError(f"the node on {self.topic} went away after {sent} edges were sent")

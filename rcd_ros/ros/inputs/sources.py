@@ -1,0 +1,189 @@
+"""The input topics: their QoS, what the middleware says of them, and their messages' meaning."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import (
+    DurabilityPolicy,
+    HistoryPolicy,
+    QoSPolicyKind,
+    QoSProfile,
+    ReliabilityPolicy,
+    qos_policy_name_from_kind,
+)
+from rclpy.serialization import deserialize_message
+
+from rcd_ros import limits
+from rcd_ros.errors import InputError
+from rcd_ros.formats.adapters import Adapter, OdometryAdapter, TransformAdapter, adapter_for
+from rcd_ros.graph.records import GraphChange
+from rcd_ros.ros.compat import events, message_class
+from rcd_ros.ros.health import Health
+from rcd_ros.ros.inputs.inbox import Inbox, Received
+from rcd_ros.settings import Settings
+
+_MOST_A_CALLBACK = 500  # messages, so that a flood on one topic leaves the others their turn
+
+
+def subscribe(node: Node, settings: Settings, inbox: Inbox, health: Health) -> dict[str, Source]:
+    """The node's sources, by the name of their topic before remapping."""
+    kinds: dict[str, type[Adapter]] = {
+        "edges": TransformAdapter,
+        "edges_with_covariance": OdometryAdapter,
+    }
+    if settings.graph_type:
+        kinds["graph"] = _installed_adapter(settings.graph_type)
+    return {name: Source(node, name, kind, settings, inbox, health) for name, kind in kinds.items()}
+
+
+def _installed_adapter(type_name: str) -> type[Adapter]:
+    try:
+        kind = adapter_for(type_name)
+        message_class(kind.type_name)
+    except InputError as error:
+        raise InputError(f"graph_type: {error}") from None
+    except ImportError as error:
+        raise InputError(
+            f"graph_type {kind.type_name} is not installed ({error}). To get it: {kind.install}. "
+            "A bag of that type needs no package: see `rcd replay` and `rcd play`"
+        ) from None
+    return kind
+
+
+class Source:
+    """One input topic. The executor thread enqueues its messages; the solver thread reads them."""
+
+    def __init__(
+        self,
+        node: Node,
+        name: str,
+        kind: type[Adapter],
+        settings: Settings,
+        inbox: Inbox,
+        health: Health,
+    ) -> None:
+        self.topic: str = node.resolve_topic_name(name)
+        self.adapter = kind(settings, self.topic)
+        self._node = node
+        self._name = name
+        self._settings = settings
+        self._inbox = inbox
+        self._health = health
+        self._type = message_class(kind.type_name)
+        self._newest: Received | None = None
+        self._skipped_by_scope: dict[str, int] = {}
+        self._has_volatile = False
+        self._subscribe(latched=kind.latched and not settings.best_effort)
+
+    def restart(self) -> None:
+        """Forget what earlier messages said."""
+        self.adapter = type(self.adapter)(self._settings, self.topic)
+        self._skipped_by_scope = {}
+
+    def read(self, received: Received) -> GraphChange | None:
+        """None for a message that is unusable, or that a newer whole graph has overtaken."""
+        self._health.count("messages")
+        if self.adapter.always_whole and received is not self._newest:
+            return None
+        try:
+            change = self.adapter.read(self._decode(received.data))
+        except InputError as error:
+            self._health.count("bad_messages")
+            self._health.event(f"unusable {self.topic}", f"ignored a message: {error}")
+            return None
+        self._account_for(change)
+        return change
+
+    def _decode(self, data: bytes) -> Any:
+        try:
+            return deserialize_message(data, self._type)
+        except Exception as error:  # Its type depends on the middleware and the release.
+            raise InputError(f"one on {self.topic} cannot be decoded ({error})") from None
+
+    def _account_for(self, change: GraphChange) -> None:
+        skipped = sum(change.skipped.values())
+        if change.whole:  # The same ones come again with every message.
+            before = self._skipped_by_scope.get(change.scope, 0)
+            self._skipped_by_scope[change.scope] = skipped
+            skipped -= before
+        if skipped:
+            self._health.count("skipped_edges", skipped)
+        if change.refused:
+            self._health.count("bad_messages")
+            self._health.count("refused_edges", change.refused)
+        for problem in change.problems:
+            self._health.event(f"bad {self.topic}", f"{self.topic}: {problem}")
+
+    def _subscribe(self, latched: bool) -> None:
+        self._has_volatile = not latched
+        reliable = not self._settings.best_effort
+        qos = QoSProfile(
+            history=HistoryPolicy.KEEP_LAST
+            if self.adapter.always_whole
+            else HistoryPolicy.KEEP_ALL,
+            depth=1,
+            reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+        )
+        # A whole graph makes up for the ones before it, so losing those is no loss.
+        lost = None if self.adapter.always_whole else self._on_lost
+        try:
+            self._create(qos, incompatible_qos=self._on_mismatch, message_lost=lost)
+        except events.UnsupportedEventTypeError:  # Not every middleware reports lost messages.
+            self._create(qos, incompatible_qos=self._on_mismatch)
+
+    def _create(self, qos: QoSProfile, **callbacks: Any) -> None:
+        subscription = self._node.create_subscription(
+            self._type,
+            self._name,
+            lambda data: self._on_message(data, subscription),
+            qos,
+            event_callbacks=events.SubscriptionEventCallbacks(**callbacks),
+            raw=True,
+        )
+
+    def _on_message(self, data: Any, subscription: Any) -> None:
+        """Also takes what else is waiting: a turn of the executor costs as much as fifty takes."""
+        self._enqueue(data)
+        with subscription.handle:
+            for _ in range(_MOST_A_CALLBACK):
+                taken = subscription.handle.take_message(self._type, True)
+                if taken is None:
+                    break
+                self._enqueue(taken[0])
+
+    def _enqueue(self, data: bytes) -> None:
+        if self._inbox.has_room(len(data)):
+            self._newest = Received(self, data, time.monotonic())
+            self._inbox.put(self._newest)
+            return
+        self._health.count("dropped_messages")
+        self._health.event(
+            "queue",
+            f"dropped a message from {self.topic}: the queue is at its limit of "
+            f"{limits.MAX_QUEUED_MESSAGES:,} messages or {limits.MAX_QUEUED_BYTES:,} bytes",
+        )
+
+    def _on_mismatch(self, event: Any) -> None:
+        if event.last_policy_kind == QoSPolicyKind.DURABILITY:
+            if not self._has_volatile:  # RTAB-Map with latch:=false, for one.
+                self._subscribe(latched=False)
+            return
+        text = (
+            f"QoS mismatch on {self.topic}: nothing will arrive from a publisher whose "
+            f"{qos_policy_name_from_kind(event.last_policy_kind)} is incompatible"
+        )
+        if event.last_policy_kind == QoSPolicyKind.RELIABILITY:
+            text += "; make it reliable, or set the parameter best_effort"
+        self._health.condition(f"qos {self.topic}", text)
+
+    def _on_lost(self, event: Any) -> None:
+        self._health.count("lost_messages", event.total_count_change)
+        self._health.event(
+            f"lost {self.topic}",
+            f"the middleware has lost {event.total_count} messages on {self.topic}; "
+            "publish edges reliably, with keep-all history",
+        )

@@ -1,0 +1,79 @@
+"""The node's entry on /diagnostics: one with every estimate, and a heartbeat between them."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+from rclpy.time import Time
+
+from rcd_ros.ros.health import Health
+from rcd_ros.ros.inputs.inbox import Inbox
+
+_COUNTERS = (
+    "messages",
+    "bad_messages",
+    "refused_edges",
+    "skipped_edges",
+    "dropped_messages",
+    "lost_messages",
+    "updates",
+)
+_NO_ESTIMATE = {"nodes": 0, "edges": 0, "components": 0}
+
+
+class Diagnostics:
+    """A heartbeat repeats the facts of the estimate last published, and never those of a newer."""
+
+    def __init__(self, node: Node, health: Health, inbox: Inbox) -> None:
+        self._name = node.get_fully_qualified_name()
+        self._clock = node.get_clock()
+        self._health = health
+        self._inbox = inbox
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._facts: Mapping[str, object] = {"status": "starting", **_NO_ESTIMATE}
+        self._lock = threading.Lock()
+
+    def ready(self) -> None:
+        with self._lock:
+            self._facts = {"status": "waiting", **_NO_ESTIMATE}
+        self.heartbeat()
+
+    def report(self, stamp_ns: int, facts: Mapping[str, object]) -> None:
+        seconds, nanoseconds = divmod(stamp_ns, 1_000_000_000)
+        with self._lock:
+            self._facts = {**facts, "solution_stamp": f"{seconds}.{nanoseconds:09d}"}
+            self._publish(stamp_ns)
+
+    def heartbeat(self) -> None:
+        with self._lock:
+            self._publish(self._clock.now().nanoseconds)
+
+    def _publish(self, stamp_ns: int) -> None:
+        errors, warnings = self._health.current()
+        if not self._publisher.get_subscription_count():
+            return
+        counts = self._health.counts()
+        values = {**self._facts, **{name: counts[name] for name in _COUNTERS}}
+        values["queued_messages"] = len(self._inbox)
+        level = DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK
+        status = DiagnosticStatus(
+            level=DiagnosticStatus.ERROR if errors else level,
+            name=self._name,
+            hardware_id="rcd",
+            message="; ".join(errors + warnings) or self._summary(),
+            values=[KeyValue(key=key, value=_text(value)) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = Time(nanoseconds=stamp_ns).to_msg()
+        self._publisher.publish(message)
+
+    def _summary(self) -> str:
+        status, rejected = self._facts["status"], self._facts.get("rejected")
+        return f"{status} for the kept edges; {rejected} rejected" if rejected else str(status)
+
+
+def _text(value: object) -> str:
+    return "" if value is None else str(value)

@@ -1,0 +1,1 @@
+"""Sweeps, refinement, and the schedule that joins them."""

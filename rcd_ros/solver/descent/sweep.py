@@ -1,0 +1,74 @@
+"""Rotation Coordinate Descent (Parra et al., CVPR 2021) at O(degree) a step.
+
+The paper's step turns all other nodes together, which is only a change of gauge. What is left
+is to give node `k` the rotation nearest to the weighted sum of its neighbours' opinions. With
+those as quaternions `p`, that is the top eigenvector of the 4x4 matrix `sum w p p^T`. It is
+always a proper rotation, and never raises the cost.
+"""
+
+from __future__ import annotations
+
+from rcd_ros.graph.arrays import Links, seen_across
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
+
+Matrix = tuple[Quat, Quat, Quat, Quat]
+
+
+@inlined
+def _apply(m: Matrix, q: Quat) -> Quat:
+    return dot(m[0], q), dot(m[1], q), dot(m[2], q), dot(m[3], q)
+
+
+@inlined
+def _top_eigenvector(m: Matrix, near: Quat) -> Quat:
+    """By repeated squaring, for a positive semidefinite `m` of trace 1. Ties go to `near`."""
+    a, b, c, d = m
+    for _ in range(60):
+        aa, bb, cc, dd = dot(a, a), dot(b, b), dot(c, c), dot(d, d)
+        ab, ac, ad, bc, bd, cd = dot(a, b), dot(a, c), dot(a, d), dot(b, c), dot(b, d), dot(c, d)
+        trace = aa + bb + cc + dd
+        shrink = 1.0 / trace
+        a, b = scaled((aa, ab, ac, ad), shrink), scaled((ab, bb, bc, bd), shrink)
+        c, d = scaled((ac, bc, cc, cd), shrink), scaled((ad, bd, cd, dd), shrink)
+        if trace > 1.0 - 1e-8:  # The other eigenvalues were below 1e-8, and are now squared.
+            break
+    best = _apply((a, b, c, d), near)
+    if dot(best, best) < 0.01:  # Half a turn from `near`: a long row is the safer guide.
+        best = a if dot(a, a) > dot(b, b) else b
+        best = best if dot(best, best) > dot(c, c) else c
+        best = best if dot(best, best) > dot(d, d) else d
+    return unit(best)
+
+
+@kernel
+def sweep(links: Links, first: int, last: int, rotations: Array) -> float:
+    """Take the step at nodes `first` to `last - 1`, in place. Returns the fall in cost."""
+    ends, measured, weights, start, degree, halves = links
+    gain = 0.0
+    for node in range(first, last):
+        if degree[node] == 0:
+            continue
+        xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0
+        for at in range(start[node], start[node] + degree[node]):
+            half = halves[at]
+            x, y, z, s = seen_across(ends, measured, rotations, half)
+            wx, wy, wz, ws = scaled((x, y, z, s), weights[half >> 1])
+            xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
+            yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s
+            zz, zs, ss = zz + wz * z, zs + wz * s, ss + ws * s
+        total = xx + yy + zz + ss
+        shrink = 1.0 / total
+        m = (
+            scaled((xx, xy, xz, xs), shrink),
+            scaled((xy, yy, yz, ys), shrink),
+            scaled((xz, yz, zz, zs), shrink),
+            scaled((xs, ys, zs, ss), shrink),
+        )
+        old = load(rotations, node)
+        new = _top_eigenvector(m, old)
+        store(rotations, node, new)
+        # The difference of two Rayleigh quotients, in a form that does not cancel.
+        step = new[0] - old[0], new[1] - old[1], new[2] - old[2], new[3] - old[3]
+        gain += total * (dot(new, _apply(m, new)) * dot(step, step) - dot(step, _apply(m, step)))
+    return 8.0 * gain

@@ -1,0 +1,1 @@
+"""Lower bounds on the cost, and ways out of a local minimum."""

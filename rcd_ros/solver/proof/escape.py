@@ -1,0 +1,116 @@
+"""Proves a connected graph's rotations optimal, leaving local minima on the way."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.jit import Array
+from rcd_ros.quaternions import matrices, nearest_rotations, products
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.descent.schedule import Descent
+from rcd_ros.solver.placement import regauge
+from rcd_ros.solver.proof.certificate import Dual, is_certified, plus_diagonal
+from rcd_ros.solver.proof.residual_bound import MOST_DENSE_NODES, residual_certificate
+from rcd_ros.solver.proof.staircase import Staircase
+
+DENSE_SHARE = 0.02  # From this many edges per pair of nodes, the residual bound is tried first.
+MOST_RANDOM_ROUNDINGS = 40
+ROUNDING_EDGES = 40_000  # Random roundings times edges: large graphs get few.
+
+
+class Proof:
+    """Works on a `descent` that has run, and replaces its rotations when it finds better ones.
+
+    `bound` is a proven lower bound, or None where the graph is too large to factor.
+    """
+
+    def __init__(self, descent: Descent) -> None:
+        self.descent, self.graph = descent, descent.graph
+        self.bound: float | None = None
+        self.escapes = 0
+        self._moved = False  # Since the last check.
+        self._dual: Dual | None = None  # At the descent's rotations, if it was needed.
+
+    @property
+    def certified(self) -> bool:
+        return is_certified(self.descent.cost, self.bound, self.graph.total_weight)
+
+    def check(self) -> Sliced[None]:
+        """Bound the cost from below, with the cheapest test that certifies. Moves nothing."""
+        graph, rotations, self._dual = self.graph, self.descent.rotations, None
+        self._moved = False
+        if is_certified(self.descent.cost, 0.0, graph.total_weight):
+            self._raise_bound(0.0)
+            return
+        fits = graph.nodes <= MOST_DENSE_NODES
+        dense = fits and graph.edges >= max(DENSE_SHARE * graph.nodes, 12) * graph.nodes / 2
+        if dense:
+            self._raise_bound(residual_certificate(graph, rotations))
+            if self.certified:
+                return
+        pattern = yield from self.descent.preconditioner.pattern()
+        if pattern is not None:
+            self._dual = Dual(graph, pattern, rotations)
+            self._raise_bound((yield from self._dual.bound()) or 0.0)
+        elif fits and not dense:
+            self._raise_bound(residual_certificate(graph, rotations))
+
+    def escape(self, seed: int = 0, reinitialise: bool = True) -> Sliced[None]:
+        """After a `check` that failed: start afresh, and if that fails climb the staircase."""
+        if reinitialise and self._dual is not None and not self.certified:
+            yield from self.reinitialise(self._dual)
+            yield from self._recheck()
+        if self._dual is None or self.certified:
+            return
+        frame = self.descent.rotations.copy()
+        staircase = Staircase(self._dual, np.random.default_rng(seed))
+        while (yield from staircase.climb()):
+            yield from self._try(frame, staircase.rounded())
+            yield from self._recheck()
+            self._raise_bound(staircase.bound)
+            if self.certified:
+                return
+        self._raise_bound(staircase.bound)
+        for _ in range(min(MOST_RANDOM_ROUNDINGS, ROUNDING_EDGES // self.graph.edges)):
+            if not self.certified:  # The relaxation is loose, so there is no one right rounding.
+                yield from self._try(frame, staircase.rounded(at_random=True))
+                yield from self._recheck()
+
+    def reinitialise(self, dual: Dual) -> Sliced[None]:
+        """The chordal start: the least-squares 3x3 blocks, with one node held."""
+        graph = self.graph
+        diagonal = plus_diagonal(np.zeros((graph.nodes, 3, 3)), dual.degrees)
+        if not (yield from dual.factor.compute(diagonal, pinned=True)):
+            return
+        held = dual.factor.pattern.order[-1]
+        right = np.zeros((graph.nodes, 3, 3))
+        for side in (0, 1):
+            edges = np.flatnonzero(graph.pairs[:, 1 - side] == held)
+            pulls = matrices(dual.errors[edges]) * graph.weights[edges, None, None]
+            np.add.at(right, graph.pairs[edges, side], pulls.transpose(0, 2, 1) if side else pulls)
+        blocks = dual.factor.solve(right)
+        blocks[held] = np.eye(3)
+        yield from self._try(self.descent.rotations, blocks)
+
+    def _try(self, frame: Array, blocks: Array) -> Sliced[None]:
+        """Descend from `blocks^T frame`, and adopt the result if it is better."""
+        descent = self.descent
+        turns = nearest_rotations(blocks.transpose(0, 2, 1))
+        start = regauge(self.graph, products(turns, frame))
+        rival = Descent(self.graph, start, 1e-3 * descent.tolerance, descent.preconditioner)
+        yield from rival.run()
+        descent.epochs += rival.epochs
+        descent.refinements += rival.refinements
+        if rival.cost < (1.0 - 1e-12) * descent.cost:
+            self.escapes += rival.cost < (1.0 - 1e-7) * descent.cost
+            descent.rotations, descent.converged = rival.rotations, rival.converged
+            descent.disturb()
+            self._moved = True
+
+    def _recheck(self) -> Sliced[None]:
+        if self._moved:
+            yield from self.check()
+
+    def _raise_bound(self, bound: float | None) -> None:
+        if bound is not None:
+            self.bound = max(bound, self.bound or 0.0)

@@ -1,0 +1,117 @@
+"""Symbolic analysis: where the factor has entries. The Laplacian and the certificate share it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rcd_ros.graph.arrays import Graph, Index, Links
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.slices import Sliced
+from rcd_ros.solver.sparse.ordering import elimination_order
+
+# Beyond these a graph is not factored. An entry takes 12 bytes in the Laplacian's factor and 76
+# in the certificate's, so the first caps memory at about 1 GB, or in proportion to a huge graph.
+MOST_ENTRIES = 12_000_000
+MOST_ENTRIES_PER_EDGE = 6
+MOST_WORK = 4e9  # Multiply-adds for the Laplacian; the certificate takes 27 times as many.
+
+SLICE = 250_000
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The strict lower triangle, for the first `nodes` and `edges` of a graph.
+
+    Column `k` belongs to node `order[k]`, and has the rows `rows[start[k] : start[k + 1]]`,
+    ascending. The first of them is its parent in the elimination tree.
+    """
+
+    nodes: int
+    edges: int
+    order: Array
+    position: Array  # The inverse of `order`.
+    start: Array
+    rows: Array
+    work: float  # Multiply-adds to factor the Laplacian.
+
+
+@kernel
+def _walk_rows(
+    links: Links, edges: int, order: Array, position: Array,
+    parent: Array, visited: Array, cursor: Array, rows: Array, row: int,
+) -> int:  # fmt: skip
+    """Visit the entries of one slice of rows: count them in `cursor`, and write any `rows`.
+
+    A row's entries lie on the tree's paths from the node's earlier neighbours up to itself.
+    """
+    ends, _, _, start, degree, halves = links
+    work = 0
+    while row < len(order) and work < SLICE:
+        node = order[row]
+        visited[row] = row
+        work += 4 + 2 * degree[node]
+        for at in range(start[node], start[node] + degree[node]):
+            if halves[at] >= 2 * edges:
+                continue
+            column = position[ends[halves[at] ^ 1]]
+            while column < row and visited[column] != row:
+                visited[column] = row
+                if len(rows):
+                    rows[cursor[column]] = row
+                cursor[column] += 1
+                if parent[column] == 0:  # Column 0 is nobody's parent.
+                    parent[column] = row
+                column = parent[column]
+                work += 1
+        row += 1
+    return row
+
+
+def analyse(graph: Graph) -> Sliced[Pattern | None]:
+    """The pattern for `graph` as it is now, or None if the factor would be too large."""
+    nodes, edges = graph.nodes, graph.edges
+    most = max(MOST_ENTRIES, MOST_ENTRIES_PER_EDGE * edges)
+    order = yield from elimination_order(graph, most)
+    if order is None:
+        return None
+    position = np.empty_like(order)
+    position[order] = np.arange(nodes, dtype=Index)
+    parent, visited = np.zeros(nodes, Index), np.empty(nodes, Index)
+
+    def walk(cursor: Array, rows: Array) -> Sliced[None]:
+        row = 0
+        while row < nodes:
+            yield
+            row = _walk_rows(
+                graph.links, edges, order, position, parent, visited, cursor, rows, row
+            )
+
+    counts = np.zeros(nodes, Index)
+    yield from walk(counts, np.empty(0, Index))
+    work = 0.5 * float(np.square(counts, dtype=float).sum())
+    if counts.sum() > most or work > MOST_WORK:
+        return None
+    start = np.zeros(nodes + 1, Index)
+    np.cumsum(counts, out=start[1:])
+    rows = np.empty(start[-1], Index)
+    yield from walk(start.copy(), rows)
+    return Pattern(nodes, edges, order, position, start, rows, work)
+
+
+def waiting_lists(nodes: int) -> Array:
+    """Bookkeeping for a left-looking factorisation: see `wait`."""
+    return np.full((nodes, 3), -1, np.int32)
+
+
+FIRST_WAITING, NEXT_WAITING, ENTRY = range(3)
+
+
+@inlined
+def wait(waiting: Array, rows: Array, column: int, entry: int, end: int) -> None:
+    """Queue a finished `column` for the column that its `entry` will update, if it has one."""
+    if entry < end:
+        row = rows[entry]
+        waiting[column, ENTRY], waiting[column, NEXT_WAITING] = entry, waiting[row, FIRST_WAITING]
+        waiting[row, FIRST_WAITING] = column
