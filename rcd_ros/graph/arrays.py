@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,23 +146,3 @@ class Graph:
         """A copy that has all the nodes, and the edges that `chosen` indexes."""
         edges = self.pairs[chosen], self.measured[chosen], self.weights[chosen]
         return Graph(self.nodes, *edges, self.given[: self.nodes].copy())
-
-    def split(self) -> Iterator[tuple[Array | slice, Graph]]:
-        """Each component that has a cycle: its nodes, and itself as a connected graph."""
-        if self.components == 1:
-            if self.edges >= self.nodes:
-                yield slice(0, self.nodes), self
-            return
-        anchor = self.anchor[: self.nodes]
-        owner = anchor[self.pairs[:, 0]]
-        nodes, edges = np.argsort(anchor, kind="stable"), np.argsort(owner, kind="stable")
-        node_count = np.bincount(anchor, minlength=self.nodes)
-        edge_count = np.bincount(owner, minlength=self.nodes)
-        node_end, edge_end = np.cumsum(node_count), np.cumsum(edge_count)
-        local = np.empty(self.nodes, Index)
-        for root in np.flatnonzero((node_count > 0) & (edge_count >= node_count)):
-            members = nodes[node_end[root] - node_count[root] : node_end[root]]
-            own = edges[edge_end[root] - edge_count[root] : edge_end[root]]
-            local[members] = np.arange(len(members))
-            part = local[self.pairs[own]], self.measured[own], self.weights[own]
-            yield members, Graph(len(members), *part, self.given[members])

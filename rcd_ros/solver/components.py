@@ -15,6 +15,7 @@ from rcd_ros.solver.proof.bcd import BlockCoordinateDescent
 from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.proof.escape import Proof
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
+from rcd_ros.solver.split import split
 
 
 @dataclass
@@ -42,7 +43,7 @@ def optimise(
     """
     total = Outcome(spanning_tree(graph))  # Final where a component has no cycle.
     bounds, statuses = [], {CERTIFIED if certify else CONVERGED}
-    for members, part in graph.split():
+    for members, part in split(graph):
         rotations = (total.rotations if start is None else start)[members].copy()
         outcome = yield from _connected(part, rotations, method, certify, seed, reinitialise)
         total.rotations[members] = outcome.rotations

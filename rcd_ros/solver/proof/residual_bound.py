@@ -17,6 +17,7 @@ from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.proof.certificate import rounded_down
 from rcd_ros.solver.proof.fiedler import fiedler_value, fiedler_value_exceeds
 from rcd_ros.solver.sparse.blocks import UNIT_ROUNDOFF
+from rcd_ros.solver.split import split
 
 MOST_DENSE_NODES = 8000  # The dense Laplacian then takes 512 MB.
 
@@ -61,7 +62,7 @@ def residual_bound(graph: Graph) -> float | None:
     """
     ratios = [
         max(fiedler_value(part), 0.0) / (2.0 * part.node_sums(part.weights).max())
-        for _, part in graph.split()
+        for _, part in split(graph)
     ]
     if not ratios:
         return None
