@@ -12,6 +12,7 @@ import numpy as np
 from rcd_ros.graph.arrays import Graph, Index, Links
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.slices import Sliced
+from rcd_ros.solver.sparse.memory import copied, filled, spans
 
 # One row of 16 for each node, which is one cache line.
 BEGIN, LENGTH, ELEMENTS, MASS, DEGREE, NEXT, PREVIOUS, MARK = range(8)
@@ -19,7 +20,7 @@ OUTSIDE, LIVE, FOLLOWER, LAST, HASH, SAME_HASH, PROBE, HASH_HEAD = range(8, 16)
 # The counters that carry over from one slice to the next.
 TOP, DONE, LEFT, LEAST, TAG, PROBE_TAG, ENTRIES = range(7)
 
-SLICE = 60_000  # List entries visited between pauses: a millisecond or two.
+SLICE = 40_000  # List entries visited between pauses: under a millisecond.
 
 
 @inlined
@@ -54,12 +55,15 @@ def _emit(node: Array, order: Array, state: Array, v: int) -> None:
 
 @kernel
 def _prepare(
-    links: Links, edges: int, first: int, last: int,
+    links: Links, edges: int, v: int,
     node: Array, heads: Array, pool: Array, hub: Array, state: Array,
-) -> None:  # fmt: skip
+) -> int:  # fmt: skip
+    """List the neighbours of one slice of the nodes below `v`. Returns the lowest of those."""
     ends, _, _, start, degree, halves = links
-    top = state[TOP]
-    for v in range(last - 1, first - 1, -1):
+    top, work = state[TOP], 0
+    while v > 0 and work < SLICE:
+        v -= 1
+        work += 4 + degree[v]
         node[v, BEGIN], node[v, FOLLOWER], node[v, LAST], node[v, HASH_HEAD] = top, -1, v, -1
         if hub[v]:
             continue
@@ -72,6 +76,7 @@ def _prepare(
         node[v, LENGTH], node[v, MASS] = top - node[v, BEGIN], 1
         _enlist(node, heads, v, node[v, LENGTH])
     state[TOP] = top
+    return v
 
 
 @inlined
@@ -205,21 +210,25 @@ def _eliminate(node: Array, heads: Array, pool: Array, order: Array, state: Arra
 def elimination_order(graph: Graph, most_entries: int) -> Sliced[Array | None]:
     """Order the nodes that `graph` has now. None if the factor would pass `most_entries`."""
     nodes, edges = graph.nodes, graph.edges
-    # Keeping a hub's degree up to date would take quadratic time, and it goes last anyway.
-    hub = graph.links.degree[:nodes] > max(32.0, 10.0 * nodes**0.5)
-    hubs = np.flatnonzero(hub)
-    node, heads = np.zeros((nodes, 16), np.int32), np.full(nodes + 1, -1, np.int32)
+    node = (yield from filled(16 * nodes, 0, np.int32)).reshape(nodes, 16)
+    heads = yield from filled(nodes + 1, -1, np.int32)
     pool, order = np.empty(4 * edges + 4 * nodes, Index), np.empty(nodes, Index)
-    state = np.zeros(7, np.int64)
-    state[LEFT] = nodes - len(hubs)
-    order[state[LEFT] :] = hubs
-    for last in range(nodes, 0, -SLICE // 4):
-        first = max(0, last - SLICE // 4)
-        _prepare(graph.links, edges, first, last, node, heads, pool, hub, state)
+    state, hub = np.zeros(7, np.int64), np.empty(nodes, np.bool_)
+    state[LEFT] = nodes
+    # Keeping a hub's degree up to date would take quadratic time, and it goes last anyway.
+    for span in spans(nodes):
+        hub[span] = graph.links.degree[span] > max(32, int(10.0 * nodes**0.5))
+        hubs = span.start + np.flatnonzero(hub[span])
+        order[state[LEFT] - len(hubs) : state[LEFT]] = hubs
+        state[LEFT] -= len(hubs)
+        yield
+    unlisted = nodes
+    while unlisted:
+        unlisted = _prepare(graph.links, edges, unlisted, node, heads, pool, hub, state)
         yield
     while state[LEFT]:
         if state[TOP] + state[LEFT] > len(pool):
-            pool = np.concatenate([pool, np.empty_like(pool)])
+            pool = yield from copied(pool[: state[TOP]], 2 * len(pool))
         _eliminate(node, heads, pool, order, state)
         if state[ENTRIES] > most_entries:
             return None

@@ -9,6 +9,7 @@ import numpy as np
 from rcd_ros.graph.arrays import Graph, Index, Links
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.slices import Sliced
+from rcd_ros.solver.sparse.memory import copied, filled, spans
 from rcd_ros.solver.sparse.ordering import elimination_order
 
 # Beyond these a graph is not factored. An entry takes 12 bytes in the Laplacian's factor and 76
@@ -17,7 +18,7 @@ MOST_ENTRIES = 12_000_000
 MOST_ENTRIES_PER_EDGE = 6
 MOST_WORK = 4e9  # Multiply-adds for the Laplacian; the certificate takes 27 times as many.
 
-SLICE = 250_000
+SLICE = 150_000
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,11 @@ def analyse(graph: Graph) -> Sliced[Pattern | None]:
     order = yield from elimination_order(graph, most)
     if order is None:
         return None
-    position = np.empty_like(order)
-    position[order] = np.arange(nodes, dtype=Index)
-    parent, visited = np.zeros(nodes, Index), np.empty(nodes, Index)
+    position = yield from filled(nodes, 0, Index)
+    for span in spans(nodes):
+        position[order[span]] = np.arange(span.start, span.stop, dtype=Index)
+        yield
+    parent, visited = (yield from filled(nodes, 0, Index)), np.empty(nodes, Index)
 
     def walk(cursor: Array, rows: Array) -> Sliced[None]:
         row = 0
@@ -88,16 +91,19 @@ def analyse(graph: Graph) -> Sliced[Pattern | None]:
                 graph.links, edges, order, position, parent, visited, cursor, rows, row
             )
 
-    counts = np.zeros(nodes, Index)
+    counts = yield from filled(nodes, 0, Index)
     yield from walk(counts, np.empty(0, Index))
-    work = 0.5 * float(np.square(counts, dtype=float).sum())
-    if counts.sum() > most or work > MOST_WORK:
-        return None
-    start = np.zeros(nodes + 1, Index)
-    np.cumsum(counts, out=start[1:])
-    rows = np.empty(start[-1], Index)
-    yield from walk(start.copy(), rows)
-    return Pattern(nodes, edges, order, position, start, rows, work)
+    start, entries, work = np.zeros(nodes + 1, Index), 0, 0.0
+    for span in spans(nodes):
+        yield
+        ends = entries + np.cumsum(counts[span], dtype=np.int64)
+        entries, work = int(ends[-1]), work + 0.5 * np.square(counts[span], dtype=float).sum()
+        if entries > most or work > MOST_WORK:
+            return None
+        start[1:][span] = ends
+    rows = yield from filled(entries, 0, Index)
+    yield from walk((yield from copied(start, nodes + 1)), rows)
+    return Pattern(nodes, edges, order, position, start, rows, float(work))
 
 
 def waiting_lists(nodes: int) -> Array:
