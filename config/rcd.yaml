@@ -15,3 +15,4 @@
     best_effort: false
     output_file: ""
     state_file: ""
+    method: auto

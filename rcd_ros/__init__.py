@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError, UnknownIdError
 
 if TYPE_CHECKING:
-    from rcd_ros.online.averager import Averager, Report
+    from rcd_ros import formats, simulate
+    from rcd_ros.online.averager import Averager
+    from rcd_ros.online.engine import Report
     from rcd_ros.solver.batch import certify, solve
     from rcd_ros.solver.solution import Solution
 
@@ -25,12 +27,14 @@ __all__ = [
     "StateError",
     "UnknownIdError",
     "certify",
+    "formats",
+    "simulate",
     "solve",
 ]
 
-_HOMES = {
+_MODULES = {
     "Averager": "online.averager",
-    "Report": "online.averager",
+    "Report": "online.engine",
     "Solution": "solver.solution",
     "certify": "solver.batch",
     "solve": "solver.batch",
@@ -38,7 +42,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name in ("formats", "limits", "simulate"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     return globals()[name]

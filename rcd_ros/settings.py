@@ -81,6 +81,11 @@ class Settings:
     state_file: str = _setting(
         "", "SQLite file that keeps the graph across restarts; empty for none"
     )
+    method: str = _setting(
+        "auto",
+        "Local RCD sweeps with refinement as needed (auto), or the paper's rcdl or rcd",
+        choices=("auto", "rcdl", "rcd"),
+    )
 
     def __post_init__(self) -> None:
         for spec in SPECS.values():

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import TypeVar
 
 Result = TypeVar("Result")
 Sliced = Generator[None, None, Result]
+
+SPAN = 50_000  # Nodes or edges in one slice of a plain pass: about a millisecond.
 
 
 def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> Result:
@@ -19,3 +21,8 @@ def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> R
             return result
         if pause is not None:
             pause()
+
+
+def spans(count: int, size: int = SPAN) -> Iterator[tuple[int, int]]:
+    """`range(count)` in pieces, for a pass that yields after each."""
+    return ((first, min(first + size, count)) for first in range(0, count, size))

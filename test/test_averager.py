@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from rotations import about_z, angle_between, arrays_of, by_id, cost_of, feed, random_graph
 
 from rcd_ros import Averager, InputError, UnknownIdError, simulate, solve
-from rcd_ros.online.growing import GrowingGraph
+from rcd_ros.graph.store import Store
+from rcd_ros.online.estimate import Estimate
 from rcd_ros.quaternions import IDENTITY
 from rcd_ros.solver.descent.preconditioner import Preconditioner
 
@@ -77,20 +78,22 @@ def test_every_converged_update_is_at_that_moments_optimum(graph):
 @given(SEEDS, st.integers(2, 40), st.integers(0, 80))
 def test_updated_factor_solves_the_laplacian(seed, nodes, extra):
     pairs, _, weights, _ = random_graph(nodes, extra, 0.0, seed)
-    rng, graph, rotations = np.random.default_rng(seed), GrowingGraph(), np.tile(IDENTITY, (256, 1))
+    rng, graph = np.random.default_rng(seed), Store()
+    estimate = Estimate(graph, "auto")
     preconditioner, laplacian = Preconditioner(graph, growing=True), np.zeros((nodes, nodes))
     for row in rng.permutation(len(pairs)):
         i, j = pairs[row].tolist()
         while graph.nodes <= max(i, j):
-            graph.add_node()
-        graph.add_edge(i, j, IDENTITY, weights[row], rotations)
+            graph.add_node(graph.nodes)
+        estimate.make_room()
+        estimate.keep(graph.add_edge(i, j, IDENTITY, weights[row], 0))
         laplacian[[i, j, i, j], [i, j, j, i]] += weights[row] * np.array([1, 1, -1, -1])
         while not preconditioner.prepare():
             pass
         x = rng.normal(size=(graph.nodes, 3))
         vector = laplacian[: graph.nodes, : graph.nodes] @ x
         preconditioner.factor.solve(vector.reshape(-1))
-        np.testing.assert_allclose(vector, x - x[graph.anchor[: graph.nodes]], atol=1e-8)
+        np.testing.assert_allclose(graph.differences(vector), graph.differences(x), atol=1e-8)
 
 
 @given(SEEDS, st.integers(2, 25), st.integers(0, 50))

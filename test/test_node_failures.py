@@ -154,11 +154,11 @@ def test_false_closures_are_pointed_out_and_robust_rejects_them(live):
 
 
 FAULTY_UPDATE = """
-from rcd_ros.online.tracker import Tracker
-def update(self, budget, sound=Tracker.update):
+from rcd_ros.online.poses import PoseEngine
+def work(self, *arguments, sound=PoseEngine.work):
     if "poison" in self.graph.nodes: raise MemoryError("no room")
-    return sound(self, budget)
-Tracker.update = update"""
+    return sound(self, *arguments)
+PoseEngine.work = work"""
 
 
 def test_solver_failure_shows_and_loses_no_edge(live):

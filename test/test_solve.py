@@ -18,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from rcd_ros import LimitError, simulate, solve
 from rcd_ros.graph.arrays import Graph
+from rcd_ros.slices import finish
 from rcd_ros.solver.descent import paper
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.descent.sweep import sweep
@@ -70,7 +71,7 @@ def test_cost_never_rises(seed, nodes, extra, sigma, sweeps_alone):
     start = np.ascontiguousarray(uniform(nodes, np.random.default_rng(seed + 1)).as_quat())
     descent, cost = Descent(Graph(nodes, *edges), start), cost_of(start, *edges)
     for _ in range(25):
-        descent.epoch() if sweeps_alone else descent.step()
+        finish(descent.epoch() if sweeps_alone else descent.step())
         before, cost = cost, cost_of(descent.rotations, *edges)
         assert cost <= before * (1 + 1e-12) + 1e-20
         assert descent.cost == pytest.approx(cost, rel=1e-9, abs=1e-20)

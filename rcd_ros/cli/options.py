@@ -12,6 +12,7 @@ from rcd_ros.cli import console
 from rcd_ros.errors import InputError
 from rcd_ros.formats import read_graph
 from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.jit import on_compile
 from rcd_ros.settings import SPECS, Settings
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -68,6 +69,8 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(args: argparse.Namespace) -> Settings:
     given: dict[str, Any] = {name: value for name, value in vars(args).items() if name in SPECS}
+    if given.get("method") == "bcd":  # It has no online form, and so is no setting.
+        del given["method"]
     settings = Settings(**given)
     for name in ("inlier_scale", "rotations_only"):
         if getattr(settings, name) and not settings.robust:
@@ -76,6 +79,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 
 def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGraph:
+    on_compile(console.note)
     with console.progress_bar("reading") as progress:
         graph = read_graph(
             args.input, settings_from(args), topic=args.topic, warn=warn, progress=progress
@@ -85,8 +89,8 @@ def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGra
 
 
 def require_edges(path: Path, graph: PoseGraph) -> None:
-    if not graph.edges:
-        raise InputError(f"{path}: the graph has {len(graph.nodes)} vertices but no edges")
+    if not len(graph.store):
+        raise InputError(f"{path}: the graph has {graph.store.nodes} vertices but no edges")
 
 
 def _flag(name: str) -> str:

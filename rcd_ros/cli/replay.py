@@ -11,52 +11,58 @@ import numpy as np
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.plot import History
 from rcd_ros.formats import read_changes
+from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
-from rcd_ros.online.tracker import Tracker
+from rcd_ros.jit import on_compile
+from rcd_ros.online.poses import PoseEngine
 from rcd_ros.solver.warmup import warm_up
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
     options.add_solving_options(parser)
+    options.add_setting(parser, "method")
     options.add_setting(parser, "time_budget_ms", "MS", flag="--budget-ms")
 
 
 def run(args: argparse.Namespace) -> int:
     settings, warnings = options.settings_from(args), console.Warnings()
-    tracker = Tracker(settings)
+    on_compile(console.note)
+    engine = PoseEngine(settings, PoseGraph())
     with console.progress_bar("replaying") as progress:
         changes = read_changes(
             args.input, settings, topic=args.topic, warn=warnings, progress=progress
         )
-        history = _replay(tracker, changes, settings.time_budget_ms / 1e3)
-    options.require_edges(args.input, tracker.graph)
+        history = _replay(engine, changes, settings.time_budget_ms / 1e3)
+    options.require_edges(args.input, engine.graph)
 
     started = time.perf_counter()
     with console.clock("certifying"):
-        tracker.averager.certify()
+        solution = engine.certify()
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    snapshot = tracker.snapshot()
-    outcome = report.Outcome(tracker.graph, snapshot.solution, snapshot.edges, warnings)
+    outcome = report.Outcome(engine.graph, solution, warnings)
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
     facts = {
+        "method": settings.method,
         "seconds": seconds,
         "updates": len(history.latencies),
         "latency_ms": {"median": median, "p99": p99, "max": longest},
     }
-    report.finish(args, outcome, lambda: snapshot.with_solved_positions().poses(), facts, history)
+    report.finish(
+        args, outcome, lambda: engine.snapshot().with_solved_positions().poses(), facts, history
+    )
     return 0
 
 
-def _replay(tracker: Tracker, changes: Iterable[GraphChange], budget: float) -> History:
+def _replay(engine: PoseEngine, changes: Iterable[GraphChange], budget: float) -> History:
     """One update for each change that changes anything."""
     history = History([], [], budget)
     for number, change in enumerate(changes):
         if not number:  # Bad input is refused before this wait, and no latency includes it.
-            warm_up(console.note)
+            warm_up()
         started = time.perf_counter()
-        if tracker.apply(change):
-            history.costs.append(tracker.update(budget).cost)
+        if engine.apply(change):
+            history.costs.append(engine.update(budget).cost)
             history.latencies.append(time.perf_counter() - started)
     return history

@@ -5,16 +5,18 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rcd_ros.cli import console
 from rcd_ros.formats import write_result
 from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import Edge, Pose
+from rcd_ros.graph.records import Pose
 
 if TYPE_CHECKING:
     from rcd_ros import Solution
@@ -32,7 +34,6 @@ _MEANINGS = {
 class Outcome:
     graph: PoseGraph
     solution: Solution
-    edges: Sequence[Edge | None]  # by the solution's edge numbers
     warn: console.Warnings
 
     def warn_of_components(self) -> None:
@@ -70,12 +71,11 @@ class Outcome:
             "rejected": sorted(rejected, key=lambda edge: -edge["residual"]),
         }
 
-    def _described(self, numbers: Collection[int]) -> list[dict[str, Any]]:
-        residuals = self.solution.residuals if len(numbers) else ()
+    def _described(self, numbers: np.ndarray) -> list[dict[str, Any]]:
+        residuals = self.solution.residuals[numbers].tolist() if len(numbers) else []
         return [
-            {"source": edge.source, "target": edge.target, "residual": float(residuals[number])}
-            for number in numbers
-            if (edge := self.edges[number]) is not None
+            {"source": edge.source, "target": edge.target, "residual": residual}
+            for edge, residual in zip(self.graph.store.table(numbers), residuals, strict=True)
         ]
 
 
@@ -104,7 +104,7 @@ def _write_files(
     history: History | None,
 ) -> None:
     graph, solution = outcome.graph, outcome.solution
-    rejected = [edge for number in solution.rejected if (edge := outcome.edges[number])]
+    rejected = graph.store.table(solution.rejected)
     if args.output:
         write_result(args.output, poses, graph.edges, rejected, graph.stamps)
     if args.plot:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 
-import rcd_ros
 from rcd_ros.cli import console, options, report
-from rcd_ros.cli.batch import Batch
 from rcd_ros.errors import InputError
-from rcd_ros.jit import on_compile
+from rcd_ros.online.snapshot import Snapshot
+from rcd_ros.solver.batch import solve_problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,29 +31,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     warnings = console.Warnings()
     graph = options.read_input(args, warnings)
-    if args.init == "file" and not graph.poses:
+    problem, settings = graph.store.problem(), options.settings_from(args)
+    if args.init == "file" and not problem.posed.any():
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")
-    batch, judged = Batch(graph), options.settings_from(args).judges_translations
-    on_compile(console.note)
     with console.clock("solving"):
-        solution = rcd_ros.solve(
-            batch.pairs,
-            batch.quaternions_xyzw,
-            batch.weights,
+        solution = solve_problem(
+            problem,
             args.method,
             init=args.init,
             seed=args.seed,
-            nodes=batch.nodes,
-            orientations={node: pose.quaternion_xyzw for node, pose in graph.poses.items()},
-            robust=args.robust,
-            inlier_scale=args.inlier_scale or None,
-            odometry=[edge.odometry for edge in batch.edges],
-            translations=[edge.known_translation for edge in batch.edges] if judged else None,
-            distinct=True,
+            robust=settings.robust,
+            inlier_scale=settings.inlier_scale or None,
+            translations=settings.judges_translations,
         )
-    outcome = report.Outcome(graph, solution, batch.edges, warnings)
-    facts = {"method": args.method}
-    report.finish(args, outcome, lambda: batch.whole_poses(solution, judged), facts)
+    snapshot = Snapshot.of(graph.store, solution, settings.judges_translations)
+    outcome = report.Outcome(graph, solution, warnings)
+    report.finish(
+        args, outcome, lambda: snapshot.with_solved_positions().poses(), {"method": args.method}
+    )
     return 0
 
 

@@ -16,7 +16,7 @@ from rcd_ros.formats.builder import EdgeBuilder, checked_pose, planar_pose
 from rcd_ros.formats.noise import Triangle
 from rcd_ros.formats.text import Progress, numbered_lines
 from rcd_ros.graph.ids import NodeId, checked_id
-from rcd_ros.graph.records import GraphChange, Pose
+from rcd_ros.graph.records import Edge, GraphChange, Pose
 
 ID_COMMENT = "# rcd_ros id"  # followed by a key, and the id it stands for as JSON
 
@@ -102,7 +102,9 @@ def read_graph_file(
 
 class _Parser:
     def __init__(self, builder: EdgeBuilder) -> None:
-        self.change = GraphChange()
+        self._edges: list[Edge] = []
+        self._poses: dict[NodeId, Pose] = {}
+        self.change = GraphChange(self._edges, self._poses)
         self.line_number = 0
         self._builder = builder
         self._ids: dict[str, NodeId] = {}  # by their text, the recorded substitutes included
@@ -145,7 +147,7 @@ class _Parser:
                 f"but the line has {len(words) - 1} fields after the tag"
             )
         node, pose = self._id(words[1]), layout.pose(_numbers(words[2:]))
-        if self.change.poses.setdefault(node, pose) != pose:
+        if self._poses.setdefault(node, pose) != pose:
             self._warn(f"vertex {node!r} is given again with another pose; the first is kept")
 
     def _edge(self, tag: str, layout: _Layout, words: list[str]) -> None:
@@ -167,8 +169,8 @@ class _Parser:
             information=layout.information(values[size:]) if len(values) > size else None,
             planar=size == 3,
         )
-        self.change.edges.append(edge)
-        if len(self.change.edges) > limits.MAX_EDGES:
+        self._edges.append(edge)
+        if len(self._edges) > limits.MAX_EDGES:
             raise LimitError(f"the file has more edges than the limit of {limits.MAX_EDGES:,}")
 
     def _id(self, word: str) -> NodeId:

@@ -13,7 +13,7 @@ from rcd_ros.formats.graph_file import read_graph_file
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import GraphChange, Pose
+from rcd_ros.graph.records import Edge, GraphChange, Pose
 from rcd_ros.settings import Settings
 
 Warn = Callable[[str], None]
@@ -70,16 +70,18 @@ def read_changes(
 def keyframes(graph: PoseGraph) -> list[GraphChange]:
     """One change a node, in order of age: its pose, and its edges to older nodes."""
     age = {node: index for index, node in enumerate(graph.nodes)}
-    changes = [GraphChange(nodes=[node]) for node in age]
-    for node, pose in graph.poses.items():
-        changes[age[node]].poses[node] = pose
-    for node, stamp in graph.stamps.items():
-        changes[age[node]].stamps[node] = stamp
+    edges: list[list[Edge]] = [[] for _ in age]
     # Odometry goes first, so that a new node is placed by it and not by a loop closure.
-    by_reach = sorted(graph.edges, key=lambda e: (not e.odometry, -min(age[e[0]], age[e[1]])))
-    for edge in by_reach:
-        changes[max(age[edge.source], age[edge.target])].edges.append(edge)
-    return changes
+    for edge in sorted(graph.edges, key=lambda e: (not e.odometry, -min(age[e[0]], age[e[1]]))):
+        edges[max(age[edge.source], age[edge.target])].append(edge)
+
+    def own(values: dict, node: NodeId) -> dict:
+        return {node: values[node]} if node in values else {}
+
+    return [
+        GraphChange(edges[place], own(graph.poses, node), own(graph.stamps, node), nodes=[node])
+        for node, place in age.items()
+    ]
 
 
 def _recorded_changes(

@@ -91,29 +91,14 @@ def _add_flows(ends: Array, weights: Array, offsets: Array, sums: Array) -> None
             sums[ends[2 * edge + 1], axis] += flow
 
 
-class Graph:
-    """Edges, adjacency and gauge. The arrays may be longer than `nodes` and `edges` need.
+class Network:
+    """Edges and adjacency. The arrays may be longer than `nodes` and `edges` need."""
 
-    `anchor[k]` is the lowest-numbered node of k's component, and stays at `given[anchor[k]]`.
-    """
-
-    def __init__(
-        self, nodes: int, pairs: Array, measured: Array, weights: Array, given: Array | None = None
-    ) -> None:
-        self.nodes, self.edges = nodes, len(weights)
-        ends = np.ascontiguousarray(pairs, Index).reshape(-1)
-        start, degree, halves = np.empty(nodes, Index), np.zeros(nodes, Index), np.empty_like(ends)
-        _link(ends, start, degree, halves)
-        self.links = Links(ends, measured, weights, start, degree, halves)
-        self.given = np.tile(IDENTITY, (nodes, 1)) if given is None else given
-        self.total_weight = float(weights.sum())
-        self.anchor = np.empty(nodes, Index)
-        self.components = 0
-        self.label()
-
-    def label(self) -> None:
-        """Find the components."""
-        self.components = _label(self.links, self.nodes, self.anchor, np.empty(self.nodes, Index))
+    nodes: int
+    edges: int
+    links: Links
+    given: Array  # (n, 4) where a node stays if it is the first of its component
+    total_weight: float
 
     @property
     def pairs(self) -> Array:
@@ -141,6 +126,26 @@ class Graph:
         sums = np.zeros((self.nodes, 3))
         _add_flows(self.links.ends, self.links.weights, np.ascontiguousarray(offsets), sums)
         return sums
+
+
+class Graph(Network):
+    """A network that does not change, with its components and their gauge.
+
+    `anchor[k]` is the lowest-numbered node of k's component, and stays at `given[anchor[k]]`.
+    """
+
+    def __init__(
+        self, nodes: int, pairs: Array, measured: Array, weights: Array, given: Array | None = None
+    ) -> None:
+        self.nodes, self.edges = nodes, len(weights)
+        ends = np.ascontiguousarray(pairs, Index).reshape(-1)
+        start, degree, halves = np.empty(nodes, Index), np.zeros(nodes, Index), np.empty_like(ends)
+        _link(ends, start, degree, halves)
+        self.links = Links(ends, measured, weights, start, degree, halves)
+        self.given = np.tile(IDENTITY, (nodes, 1)) if given is None else given
+        self.total_weight = float(weights.sum())
+        self.anchor = np.empty(nodes, Index)
+        self.components = _label(self.links, nodes, self.anchor, np.empty(nodes, Index))
 
     def with_edges(self, chosen: Array) -> Graph:
         """A copy that has all the nodes, and the edges that `chosen` indexes."""

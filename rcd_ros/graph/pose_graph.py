@@ -2,147 +2,197 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import LimitError
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, GraphChange, Pose
+from rcd_ros.graph.index import NONE
+from rcd_ros.graph.records import ODOMETRY, Edge, Edges, GraphChange, Pose, Poses
+from rcd_ros.graph.store import Store
+from rcd_ros.jit import Array
+
+_VIEWS = ("nodes", "edges", "poses", "stamps", "scopes")
+
+
+def _none() -> Array:
+    return np.empty(0, np.int64)
 
 
 @dataclass
 class Delta:
-    """What a change did to the graph. False where it did nothing.
+    """What a change does to the graph. False where it does nothing.
 
-    To mirror it: add nodes, add edges, remove edges, remove nodes. `posed` and `stamped` name the
-    nodes that got their pose or stamp, new ones included. `claimed` and `released` are the edges
-    that entered and left `PoseGraph.scopes[scope]`, which only a stored copy needs to know.
+    `added` and `removed` are edge numbers, and `posed` names the nodes that got their pose.
+    A stored copy knows a node by its age and an edge by its arrival, which outlive their removal.
     """
 
-    added_nodes: list[NodeId] = field(default_factory=list)
-    added_edges: list[Edge] = field(default_factory=list)
-    removed_edges: list[Edge] = field(default_factory=list)
+    scope: str
+    added_nodes: list[NodeId]
+    posed: list[NodeId]
+    added: Array
+    added_edges: Sequence[Edge]
+    removed: Array = field(default_factory=_none)
+    removed_edges: Sequence[Edge] = ()
     removed_nodes: list[NodeId] = field(default_factory=list)
-    posed: list[NodeId] = field(default_factory=list)
-    stamped: list[NodeId] = field(default_factory=list)
-    scope: str = ""
-    claimed: list[Edge] = field(default_factory=list)
-    released: list[Edge] = field(default_factory=list)
+    removed_ages: Array = field(default_factory=_none)
+    removed_arrivals: Array = field(default_factory=_none)
+    claimed: Array = field(default_factory=_none)  # Arrivals that entered the scope,
+    released: Array = field(default_factory=_none)  # and that left it.
 
     def __bool__(self) -> bool:
-        return any(value for name, value in vars(self).items() if name != "scope")
+        return any(len(value) for name, value in vars(self).items() if name != "scope")
 
 
 class PoseGraph:
-    """Nodes in order of age, the first pose and stamp given for each, and the distinct edges.
+    """Applies changes to a `store`: the distinct edges, and each node's first pose and stamp.
 
-    The attributes are for reading; only the methods change them.
+    `nodes`, `edges`, `poses`, `stamps` and `scopes` are copies for reading, made on first use
+    after each change. Code that minds its time reads the store.
     """
 
     def __init__(self) -> None:
-        self.nodes: dict[NodeId, int] = {}  # id -> number of edges at it
-        self.edges: dict[Edge, None] = {}  # a set that keeps the order of arrival
-        self.poses: dict[NodeId, Pose] = {}
-        self.stamps: dict[NodeId, float] = {}
-        self.scopes: dict[str, dict[Edge, None]] = {}  # the edges of each sender of whole graphs
-        self._listed: dict[str, set[NodeId]] = {}  # and the nodes that it gave poses for
-        self._last_sent: dict[str, list[Edge]] = {}
-        # Most sources never withdraw by pair, so this index is built on first use.
-        self._closures: dict[frozenset[NodeId], list[Edge]] | None = None
+        self.store = Store()
+        self._claims: dict[str, Array] = {}  # The edge numbers of each sender of whole graphs,
+        self._listed: dict[str, set[NodeId]] = {}  # and the nodes that it gave poses for.
+
+    @cached_property
+    def nodes(self) -> dict[NodeId, int]:
+        """The number of edges at each node, oldest first."""
+        store = self.store
+        return dict(zip(store.rows, store.index.valence[store.by_age()].tolist(), strict=True))
+
+    @cached_property
+    def edges(self) -> dict[Edge, None]:
+        """A set that keeps the order of arrival."""
+        return dict.fromkeys(self.store.table(self.store.by_arrival()))
+
+    @cached_property
+    def poses(self) -> dict[NodeId, Pose]:
+        return dict(self.store.poses())
+
+    @cached_property
+    def stamps(self) -> dict[NodeId, float]:
+        stamps = zip(self.store.rows, self.store.stamps[self.store.by_age()].tolist(), strict=True)
+        return {node: stamp for node, stamp in stamps if stamp}
+
+    @cached_property
+    def scopes(self) -> dict[str, dict[Edge, None]]:
+        return {name: dict.fromkeys(self.store.table(own)) for name, own in self._claims.items()}
 
     def apply(self, change: GraphChange) -> Delta:
         """Take in `change`, or raise `LimitError` and leave the graph as it was."""
-        delta = Delta(scope=change.scope)
-        # Adapters hand back the same Edge objects, so this comparison runs at pointer speed.
-        unchanged = change.whole and change.edges == self._last_sent.get(change.scope)
-        sent = {} if unchanged else dict.fromkeys(change.edges)
-        delta.added_edges = [edge for edge in sent if edge not in self.edges]
-        delta.added_nodes = self._new_nodes(change, delta.added_edges)
-        if not unchanged:
-            self._find_removals(change, sent, delta)
-        self._check_limits(delta)
-
-        self._add(change, delta)
-        for edge in delta.removed_edges:
-            self._remove_edge(edge)
-        if change.whole and not unchanged:
-            self.scopes[change.scope] = sent
-            self._last_sent[change.scope] = list(change.edges)
-        self._remove_orphans(change, delta)
+        delta = self.extend(change)
+        self.prune(delta)
         return delta
 
-    def revise_poses(self, poses: dict[NodeId, Pose]) -> None:
-        """Put later poses in place of the first ones, for the nodes that have one."""
-        self.poses = {node: poses.get(node, first) for node, first in self.poses.items()}
+    def extend(self, change: GraphChange) -> Delta:
+        """The first half of `apply`: add what is new, and find what has to go."""
+        store, edges, poses = self.store, Edges.of(change.edges), Poses.of(change.poses)
+        nodes = self._new_nodes([*change.nodes, *poses.ids], edges)
+        self._check_limits(change, nodes, edges)
+        self._forget_views()
+        store.add_nodes(nodes)
+        posed = self._set_poses(poses, again=False)
+        # The stamp of a later loop closure says nothing of when an old node was visited.
+        for node in [*nodes, *posed] if change.stamps else ():
+            if node in change.stamps:
+                store.stamps[store.rows[node]] = change.stamps[node]
+        sent, fresh = store.add_edges(edges)
+        delta = Delta(
+            change.scope, nodes, posed, sent[fresh], edges if fresh.all() else edges[fresh]
+        )
+        if change.whole or change.withdrawn:
+            self._note_removals(change, sent, delta)
+        return delta
 
-    def _new_nodes(self, change: GraphChange, edges: list[Edge]) -> list[NodeId]:
-        named = [*change.nodes, *change.poses, *(end for edge in edges for end in edge[:2])]
-        return list(dict.fromkeys(node for node in named if node not in self.nodes))
+    def prune(self, delta: Delta) -> None:
+        """The second half: remove what has to go, unless an engine has done that already."""
+        store = self.store
+        self._forget_views()
+        for number in filter(store.holds, delta.removed.tolist()):
+            store.remove_edge(number)
+        for node in filter(store.rows.__contains__, delta.removed_nodes):
+            store.remove_node(node)
 
-    def _find_removals(self, change: GraphChange, sent: dict[Edge, None], delta: Delta) -> None:
-        removed = []
-        if change.whole:
-            held = self.scopes.get(change.scope, {})
-            others = [edges for scope, edges in self.scopes.items() if scope != change.scope]
-            delta.claimed = [edge for edge in sent if edge not in held]
-            delta.released = [edge for edge in held if edge not in sent]
-            removed = [e for e in delta.released if not any(e in edges for edges in others)]
-        for pair in change.withdrawn:
-            closures = self._closure_index().get(frozenset(pair), ())
-            removed += [edge for edge in closures if edge not in sent]
-        delta.removed_edges = list(dict.fromkeys(removed))
+    def revise_poses(self, poses: Mapping[NodeId, Pose]) -> None:
+        """Put later poses in place of the first ones."""
+        self._forget_views()
+        self._set_poses(Poses.of(poses), again=True)
 
-    def _check_limits(self, delta: Delta) -> None:
-        nodes = len(self.nodes) + len(delta.added_nodes)
-        edges = len(self.edges) + len(delta.added_edges) - len(delta.removed_edges)
+    def _forget_views(self) -> None:
+        for name in _VIEWS:
+            vars(self).pop(name, None)
+
+    def _new_nodes(self, named: list[NodeId], edges: Edges) -> list[NodeId]:
+        rows = self.store.rows
+        nodes = dict.fromkeys(node for node in named if node not in rows)
+        if any(node not in rows and node not in nodes for node in edges.ids):
+            ends = (edges.ids[place] for place in dict.fromkeys(edges.pairs.ravel().tolist()))
+            nodes.update(dict.fromkeys(node for node in ends if node not in rows))
+        return list(nodes)
+
+    def _set_poses(self, poses: Poses, again: bool) -> list[NodeId]:
+        if not poses:
+            return []
+        store = self.store
+        rows = np.array([store.rows.get(node, NONE) for node in poses.ids])
+        chosen = np.flatnonzero((rows != NONE) & (store.posed[rows] == again))
+        rows, values = rows[chosen], poses.rows[chosen]
+        store.given_positions[rows], store.given[rows] = values[:, :3], values[:, 3:]
+        store.posed[rows] = True
+        return [poses.ids[place] for place in chosen.tolist()]
+
+    def _check_limits(self, change: GraphChange, new_nodes: list[NodeId], sent: Edges) -> None:
+        nodes, edges = self.store.nodes + len(new_nodes), len(self.store)
         if nodes > limits.MAX_NODES:
             raise LimitError(f"{nodes:,} nodes are more than the limit of {limits.MAX_NODES:,}")
+        if edges + len(sent) > limits.MAX_EDGES:
+            known = self.store.find(sent)
+            edges += len(set(sent[known == NONE])) - len(self._removals(change, known))
         if edges > limits.MAX_EDGES:
             raise LimitError(f"{edges:,} edges are more than the limit of {limits.MAX_EDGES:,}")
 
-    def _add(self, change: GraphChange, delta: Delta) -> None:
-        self.nodes.update(dict.fromkeys(delta.added_nodes, 0))
-        for edge in delta.added_edges:
-            self.edges[edge] = None
-            self.nodes[edge.source] += 1
-            self.nodes[edge.target] += 1
-            if self._closures is not None and not edge.odometry:
-                self._closures.setdefault(frozenset(edge[:2]), []).append(edge)
-        delta.posed = [node for node in change.poses if node not in self.poses]
-        self.poses.update((node, change.poses[node]) for node in delta.posed)
-        # The stamp of a later loop closure says nothing of when an old node was visited.
-        fresh = dict.fromkeys(delta.added_nodes + delta.posed)
-        delta.stamped = [node for node in fresh if node in change.stamps]
-        self.stamps.update((node, change.stamps[node]) for node in delta.stamped)
-
-    def _remove_edge(self, edge: Edge) -> None:
-        del self.edges[edge]
-        self.nodes[edge.source] -= 1
-        self.nodes[edge.target] -= 1
-        if self._closures is not None and not edge.odometry:
-            self._closures[frozenset(edge[:2])].remove(edge)
-        for scope, edges in self.scopes.items():
-            if edge in edges:
-                del edges[edge]
-                self._last_sent.pop(scope, None)
-
-    def _remove_orphans(self, change: GraphChange, delta: Delta) -> None:
-        """Drop the nodes that have just lost their last edge and last mention."""
-        ends = [end for edge in delta.removed_edges for end in edge[:2]]
+    def _removals(self, change: GraphChange, sent: Array) -> Array:
+        """The edges that the change takes back, or that their last sender no longer holds."""
+        store, gone = self.store, _none()
         if change.whole:
-            ends += self._listed.get(change.scope, set()).difference(change.poses)
-            self._listed[change.scope] = set(change.poses)
-        for node in dict.fromkeys(ends):
-            if self.nodes.get(node) == 0 and not any(node in ids for ids in self._listed.values()):
-                del self.nodes[node]
-                self.poses.pop(node, None)
-                self.stamps.pop(node, None)
-                delta.removed_nodes.append(node)
+            gone = _without(self._claims.get(change.scope, gone), sent)
+            for scope, held in self._claims.items():
+                gone = gone if scope == change.scope else _without(gone, held)
+        for i, j in change.withdrawn:
+            if i in store.rows and j in store.rows and i != j:
+                numbers = np.array(store.between(store.rows[i], store.rows[j]), np.int64)
+                gone = np.append(gone, numbers[store.marks[numbers] != ODOMETRY])
+        gone = np.unique(_without(gone, sent))
+        return gone[np.argsort(store.index.arrival[gone])]
 
-    def _closure_index(self) -> dict[frozenset[NodeId], list[Edge]]:
-        if self._closures is None:
-            self._closures = {}
-            for edge in self.edges:
-                if not edge.odometry:
-                    self._closures.setdefault(frozenset(edge[:2]), []).append(edge)
-        return self._closures
+    def _note_removals(self, change: GraphChange, sent: Array, delta: Delta) -> None:
+        store, arrival = self.store, self.store.index.arrival
+        delta.removed = removed = self._removals(change, sent)
+        delta.removed_edges, delta.removed_arrivals = store.table(removed), arrival[removed]
+        lost = Counter(store.ids[row] for row in store.ends_of(removed).ravel().tolist())
+        if change.whole:
+            held, listed = self._claims.get(change.scope, _none()), set(change.poses)
+            delta.claimed = arrival[_without(sent, held)]
+            delta.released = arrival[_without(held, sent)]
+            lost.update(dict.fromkeys(self._listed.get(change.scope, listed) - listed, 0))
+            self._claims[change.scope], self._listed[change.scope] = sent, listed
+        self._claims = {scope: _without(held, removed) for scope, held in self._claims.items()}
+        # A node goes with its last edge and its last mention.
+        delta.removed_nodes = [
+            node
+            for node, edges in lost.items()
+            if node in store.rows and store.index.valence[store.rows[node]] == edges
+            if not any(node in listed for listed in self._listed.values())
+        ]
+        delta.removed_ages = store.index.age[[store.rows[node] for node in delta.removed_nodes]]
+
+
+def _without(numbers: Array, others: Array) -> Array:
+    return numbers[~np.isin(numbers, others)] if len(numbers) and len(others) else numbers

@@ -1,19 +1,25 @@
-"""What every source of pose graphs, be it a file, a bag or a topic, is turned into."""
+"""What every source of pose graphs, be it a file, a bag or a topic, is turned into.
+
+`Edges` and `Poses` hold columns, and give an `Edge` or a `Pose` to whoever asks for one.
+"""
 
 from __future__ import annotations
 
-import math
 from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rcd_ros.graph.ids import NodeId
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
-UNKNOWN: Vector = (math.nan, math.nan, math.nan)
-_LEAST_TRANSLATION_WEIGHT = 0.01  # A deviation of 10 m. Anything wider is a placeholder.
+UNMARKED, CLOSURE, ODOMETRY = -1, 0, 1
+_NO_INFORMATION = (0.0,) * 21
 
 
 class Pose(NamedTuple):
@@ -46,8 +52,102 @@ class Edge(NamedTuple):
 
     @property
     def known_translation(self) -> Vector:
-        """`UNKNOWN` for an edge that measures a rotation alone."""
-        return self.translation if self.translation_weight >= _LEAST_TRANSLATION_WEIGHT else UNKNOWN
+        """NaN where the deviation is over 10 m, which marks an edge of rotation alone."""
+        return self.translation if self.translation_weight >= 0.01 else (np.nan,) * 3
+
+
+def mark_of(odometry: bool | None) -> int:
+    return UNMARKED if odometry is None else int(bool(odometry))
+
+
+def _columns(span: int | slice) -> Any:
+    return property(lambda edges: edges.values[:, span])
+
+
+class Edges(Sequence[Edge]):
+    """`pairs` (m, 2) are places in `ids`. `information` is (m, 21), and zero for none."""
+
+    translations, quaternions_xyzw = _columns(slice(0, 3)), _columns(slice(3, 7))
+    weights, translation_weights, marks, planar = map(_columns, range(7, 11))
+
+    def __init__(
+        self, ids: list[NodeId], pairs: np.ndarray, values: np.ndarray, information: np.ndarray
+    ) -> None:
+        self.ids, self.pairs, self.values, self.information = ids, pairs, values, information
+
+    @classmethod
+    def from_columns(cls, ids: list[NodeId], pairs: Any, *columns: Any) -> Edges:
+        """The further `columns` are the fields of `Edge`, with marks for `odometry`."""
+        translations, quaternions, information, *rest = columns
+        values = np.empty((len(pairs), 11))
+        values[:, :3], values[:, 3:7] = translations, quaternions
+        for place, scalars in enumerate(rest, start=7):
+            values[:, place] = scalars
+        return cls(ids, pairs, values, np.ascontiguousarray(information, float))
+
+    @classmethod
+    def of(cls, edges: Iterable[Edge]) -> Edges:
+        if isinstance(edges, Edges):
+            return edges
+        edges, places = list(edges), dict[NodeId, int]()
+        ends = [places.setdefault(end, len(places)) for edge in edges for end in edge[:2]]
+        values = [(*e[2], *e[3], *e[5:7], mark_of(e.odometry), e.planar) for e in edges]
+        matrices = [edge.information or _NO_INFORMATION for edge in edges]
+        return cls(
+            list(places),
+            np.array(ends, np.int64).reshape(-1, 2),
+            np.array(values, float).reshape(-1, 11),
+            np.array(matrices, float).reshape(-1, 21),
+        )
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, chosen: Any) -> Any:
+        """One `Edge` for an integer, else `Edges`."""
+        if isinstance(chosen, (int, np.integer)):
+            return next(iter(self[[chosen]]))
+        return Edges(self.ids, self.pairs[chosen], self.values[chosen], self.information[chosen])
+
+    def __iter__(self) -> Iterator[Edge]:
+        ids = self.ids
+        for (i, j), row, matrix in zip(self.pairs, self.values, self.information, strict=True):
+            x, stated = row.tolist(), tuple(matrix.tolist())
+            yield Edge(
+                ids[i], ids[j], tuple(x[:3]), tuple(x[3:7]), stated if any(stated) else None,
+                x[7], x[8], None if x[9] == UNMARKED else bool(x[9]), bool(x[10]),
+            )  # fmt: skip
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+
+class Poses(Mapping[NodeId, Pose]):
+    """`rows` is (n, 7): x, y, z, then the quaternion, for each of the distinct `ids`."""
+
+    def __init__(self, ids: list[NodeId], rows: np.ndarray) -> None:
+        self.ids, self.rows = ids, rows
+
+    @classmethod
+    def of(cls, poses: Mapping[NodeId, Pose]) -> Poses:
+        if isinstance(poses, Poses):
+            return poses
+        rows = [(*translation, *quaternion) for translation, quaternion in poses.values()]
+        return cls(list(poses), np.array(rows, float).reshape(-1, 7))
+
+    @cached_property
+    def places(self) -> dict[NodeId, int]:
+        return {node: place for place, node in enumerate(self.ids)}
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[NodeId]:
+        return iter(self.ids)
+
+    def __getitem__(self, node: NodeId) -> Pose:
+        row = self.rows[self.places[node]].tolist()
+        return Pose(tuple(row[:3]), tuple(row[3:]))
 
 
 @dataclass
@@ -61,8 +161,8 @@ class GraphChange:
     New nodes age in the order of `nodes`, then of `poses`, then of `edges`.
     """
 
-    edges: list[Edge] = field(default_factory=list)
-    poses: dict[NodeId, Pose] = field(default_factory=dict)
+    edges: Sequence[Edge] = field(default_factory=list)
+    poses: Mapping[NodeId, Pose] = field(default_factory=dict)
     stamps: dict[NodeId, float] = field(default_factory=dict)
     withdrawn: list[tuple[NodeId, NodeId]] = field(default_factory=list)
     whole: bool = False

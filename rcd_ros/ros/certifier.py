@@ -6,8 +6,8 @@ import threading
 import time
 from collections.abc import Callable
 
-from rcd_ros.online.averager import Averager
-from rcd_ros.online.certification import Certification
+from rcd_ros.online.engine import Engine
+from rcd_ros.online.jobs import Certification
 from rcd_ros.ros.background import Background, Cancelled
 from rcd_ros.ros.health import Health
 
@@ -39,19 +39,19 @@ class Certifier:
     """The solver thread calls `tend` after each update."""
 
     def __init__(self, share: Callable[[], float], health: Health, wake: Callable[[], None]):
-        self.background: Background[tuple[Averager, Certification]] = Background(
+        self.background: Background[tuple[Engine, Certification]] = Background(
             "certification", health, wake
         )
         self._throttle = Throttle(share)
         self._cancel = threading.Event()
         self._converged_at = time.monotonic()
 
-    def merge(self, averager: Averager) -> bool:
-        """Hand `averager` a finished job, if there is one. True if that changed anything."""
+    def merge(self, engine: Engine) -> bool:
+        """Hand `engine` a finished job, if there is one. True if that changed anything."""
         owner, job = self.background.take() or (None, None)
-        return job is not None and owner is averager and averager.merge(job)
+        return job is not None and owner is engine and engine.merge(job)
 
-    def tend(self, averager: Averager, status: str) -> None:
+    def tend(self, engine: Engine, status: str) -> None:
         """Start a job, if one is due."""
         now = time.monotonic()
         if status != "in_progress":
@@ -61,14 +61,14 @@ class Certifier:
         gap = _GAP_AFTER_FAILURE if self.background.failed else _LEAST_GAP
         if self.background.busy or now < self.background.finished_at + gap:
             return
-        if self._throttle.wait_needed() == 0.0 and (job := averager.certification()) is not None:
+        if self._throttle.wait_needed() == 0.0 and (job := engine.certification()) is not None:
             self._cancel.clear()
-            self.background.start(lambda: self._run(averager, job))
+            self.background.start(lambda: self._run(engine, job))
 
     def cancel(self) -> None:
         self._cancel.set()
 
-    def _run(self, averager: Averager, job: Certification) -> tuple[Averager, Certification]:
+    def _run(self, engine: Engine, job: Certification) -> tuple[Engine, Certification]:
         charged = time.thread_time()
 
         def charge() -> None:
@@ -85,4 +85,4 @@ class Certifier:
 
         job.run(pause)
         charge()  # The next job waits for this; the result does not.
-        return averager, job
+        return engine, job

@@ -1,26 +1,26 @@
-"""What the launch file's arguments mean. No ROS is needed here."""
+"""What the launch file's arguments mean. It runs in ROS's own Python, which may lack numba."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import adapter_for
 from rcd_ros.settings import SPECS, Settings
 
-PRESETS = {
-    "rtabmap": "rtabmap_msgs/msg/MapGraph",
-    "rtabmap_data": "rtabmap_msgs/msg/MapData",
-    "kimera": "pose_graph_tools_msgs/msg/PoseGraph",
-    "hydra": "pose_graph_tools_msgs/msg/PoseGraph",
-    "slam_toolbox": "slam_toolbox/msg/PoseGraph",
-    "tf_batch": "tf2_msgs/msg/TFMessage",
+_SOURCES = {
+    "rtabmap": ("rtabmap_msgs/msg/MapGraph", "mapGraph"),
+    "rtabmap_data": ("rtabmap_msgs/msg/MapData", "mapData"),
+    "kimera": ("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
+    "hydra": ("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
+    "slam_toolbox": ("slam_toolbox/msg/PoseGraph", "slam_toolbox/pose_graph"),
+    "tf_batch": ("tf2_msgs/msg/TFMessage", "graph"),
 }
+PRESETS = {source: graph_type for source, (graph_type, _) in _SOURCES.items()}
 
 
 def preset_topic(source: str) -> str:
     """The topic on which `source` publishes its graph; empty for no source."""
-    return adapter_for(_graph_type(source)).default_topic if source else ""
+    return _SOURCES[source][1] if source else ""
 
 
 def launch_parameters(arguments: Mapping[str, str]) -> dict[str, object]:

@@ -18,7 +18,7 @@ from rcd_ros.ros.inputs.inbox import Command, Inbox
 from rcd_ros.ros.inputs.sources import subscribe
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
 from rcd_ros.ros.outputs.estimates import Outputs
-from rcd_ros.ros.outputs.geometry import Scene
+from rcd_ros.ros.outputs.geometry import Geometry
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.ros.worker import Worker
 
@@ -38,10 +38,10 @@ class RcdNode(Node):
         self._inbox = Inbox()
         sources = subscribe(self, settings, self._inbox, self._health)
         self._diagnostics = Diagnostics(self, self._health, self._inbox)
-        self._scene = Scene(
+        self._geometry = Geometry(
             self, self._settings, sources.get("graph"), self._health, self._inbox.wake
         )
-        outputs = Outputs(self, self._settings, self._diagnostics, self._scene)
+        outputs = Outputs(self, self._settings, self._diagnostics, self._geometry)
         self._worker = Worker(
             self._settings, self._state, self._inbox, sources.values(), outputs, self._health
         )
@@ -62,7 +62,7 @@ class RcdNode(Node):
             return False
         if self._state:
             self._state.close()
-        while self._scene.background.running or self._worker.certifier.background.running:
+        while self._geometry.background.running or self._worker.certifier.background.running:
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.01)

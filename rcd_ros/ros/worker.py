@@ -10,8 +10,9 @@ from collections.abc import Collection
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
 from rcd_ros.formats import write_result
 from rcd_ros.formats.state.file import StateFile
-from rcd_ros.graph.pose_graph import Delta, PoseGraph
-from rcd_ros.online.tracker import Tracker
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.jit import on_compile
+from rcd_ros.online.poses import PoseEngine
 from rcd_ros.ros.background import report_failure
 from rcd_ros.ros.certifier import Certifier
 from rcd_ros.ros.health import Health
@@ -26,7 +27,7 @@ _IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so i
 _IDLE_AFTER = 1.0  # seconds without a message or a finished job
 _LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
 _STORE_RETRY = 1.0
-_EDGES_A_FREEZE = 2000
+_POLISH_AFTER = 0.05  # seconds without a change, after which the estimate gets its last digits
 _SOLVER = "the solver"
 
 
@@ -52,10 +53,9 @@ class Worker:
         self._outputs = outputs
         self._health = health
         self._graph = PoseGraph()
-        self._tracker: Tracker  # Making the first one may compile, so the thread does it.
+        self._engine: PoseEngine  # Making the first one may compile, so the thread does it.
         self._failed = self._stopping = False
-        self._store_again_at = self._woken_at = 0.0
-        self._unfrozen_edges = 0
+        self._store_again_at = self._changed_at = self._woken_at = 0.0
 
     def stop(self) -> None:
         self._stopping = True
@@ -69,24 +69,23 @@ class Worker:
         if self._failed:
             raise RcdError("the solver has failed, so there is no estimate to save")
         graph = self._graph
-        if not graph.nodes:
+        if not graph.store.nodes:
             raise InputError("the graph is empty, so there is nothing to save")
         self._update()
-        snapshot = self._tracker.snapshot().with_solved_positions()
-        write_result(path, snapshot.poses(), graph.edges, snapshot.rejected_edges(), graph.stamps)
-        return f"wrote {len(graph.nodes)} poses ({snapshot.solution.status}) to {path}"
+        snapshot, store = self._engine.solved_snapshot(), graph.store
+        edges, rejected = store.table(store.by_arrival()), store.table(store.left_out())
+        write_result(path, snapshot.poses(), edges, rejected, graph.stamps)
+        return f"wrote {store.nodes} poses ({snapshot.solution.status}) to {path}"
 
     def reset(self) -> str:
         backup = self._state.reset() if self._state else None
         self.certifier.cancel()
         self._graph = PoseGraph()
-        self._tracker, self._failed = Tracker(self._parameters.current, self._graph), False
+        self._engine, self._failed = PoseEngine(self._parameters.current, self._graph), False
         for source in self._sources:
             source.restart()
         self._health.reset()
         self._outputs.mark_changed()
-        gc.unfreeze()
-        _freeze()
         return "started afresh" + (f"; the old state is in {backup}" if backup else "")
 
     def _run(self) -> None:
@@ -111,16 +110,17 @@ class Worker:
     def _start(self) -> None:
         """Messages queue up meanwhile."""
         stored = self._state.take_stored() if self._state else []
-        deltas = [self._graph.apply(change) for change in stored]
-        warm_up(lambda text: self._health.condition("compiling", text))
-        self._tracker = Tracker(self._parameters.current, self._graph)
+        on_compile(tell := lambda text: self._health.condition("compiling", text))
+        for change in stored:
+            self._graph.apply(change)
+        warm_up(tell)
+        self._engine = PoseEngine(self._parameters.current, self._graph)
         self._health.clear("compiling")
-        for delta in deltas:
-            self._mirror(delta, None)
         if self._state and stored:
-            edges = len(self._graph.edges)
+            self._outputs.mark_changed()
+            edges = len(self._graph.store)
             self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
-        _freeze()
+        gc.freeze()  # The cycle collector need not go through numba's objects again and again.
         self._outputs.announce_ready()
         self._health.logger.info("ready")
 
@@ -135,8 +135,8 @@ class Worker:
         status = self._update()
         held_back = self._outputs.seconds_to_wait()
         if not held_back and self._store():  # In this order, so that a crash loses nothing seen.
-            self._outputs.publish(self._tracker)
-        self.certifier.tend(self._tracker.averager, status)
+            self._outputs.publish(self._engine)
+        self.certifier.tend(self._engine, status)
         return 0.0 if status == "in_progress" else min(held_back or period, period)
 
     def _take_in(self) -> None:
@@ -159,35 +159,32 @@ class Worker:
             raise
 
     def _accept(self, received: Received) -> None:
-        change = received.source.read(received)
+        change = received.read(received)
         if change is None:
             return
         try:
-            delta = self._graph.apply(change)
+            delta = self._graph.extend(change)
         except LimitError as error:
             self._health.count("dropped_messages")
-            self._health.event("limit", f"dropped a message from {received.source.topic}: {error}")
+            self._health.event("limit", f"dropped a message from {received.topic}: {error}")
             return
         if self._state:
             self._state.record(delta, self._graph)
-        if not self._failed:
-            self._mirror(delta, received.arrival)
-
-    def _mirror(self, delta: Delta, arrival: float | None) -> None:
-        self._tracker.mirror(delta)
+        try:
+            if not self._failed:
+                self._engine.follow(delta)
+        finally:
+            self._graph.prune(delta)
         if delta.added_edges or delta.removed_edges or delta.added_nodes or delta.removed_nodes:
-            self._outputs.mark_changed(arrival)
-        self._unfrozen_edges += len(delta.added_edges)
-        if self._unfrozen_edges >= _EDGES_A_FREEZE:
-            self._unfrozen_edges = 0
-            _freeze()
+            self._changed_at = time.monotonic()
+            self._outputs.mark_changed(received.arrival)
 
     def _update(self) -> str:
-        averager = self._tracker.averager
-        if self.certifier.merge(averager):
+        if self.certifier.merge(self._engine):
             self._outputs.mark_changed()
-        before, began = averager.report(), time.monotonic()
-        report = self._tracker.update(self._parameters.current.time_budget_ms / 1e3)
+        before, began = self._engine.report(), time.monotonic()
+        idle = began > self._changed_at + _POLISH_AFTER
+        report = self._engine.work(self._parameters.current.time_budget_ms / 1e3, idle)
         if before.status == "in_progress" or report != before:
             self._outputs.update_seconds = time.monotonic() - began
             self._outputs.mark_changed()
@@ -222,12 +219,3 @@ class Worker:
     def _fail(self, error: Exception) -> None:
         self._failed = True
         report_failure(self._health, _SOLVER, error, "no more estimates until a reset or a restart")
-
-
-def _freeze() -> None:
-    """Hide the graph so far from the cycle collector, whose full passes would grow with it.
-
-    Frozen objects are still freed when their last reference goes.
-    """
-    gc.collect()
-    gc.freeze()

@@ -12,16 +12,17 @@ import numpy as np
 from rcd_ros.errors import InputError
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.problem import Problem
 from rcd_ros.jit import Array
 from rcd_ros.quaternions import random_rotations
 from rcd_ros.slices import finish
 from rcd_ros.solver.components import Outcome, optimise
 from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.descent.schedule import Descent
-from rcd_ros.solver.intake import Problem, take_in
+from rcd_ros.solver.intake import add_evidence, take_in
 from rcd_ros.solver.placement import assemble, regauge
 from rcd_ros.solver.proof.certificate import is_certified
-from rcd_ros.solver.robust.odometry import UNMARKED, consecutive_pairs
+from rcd_ros.solver.robust.odometry import consecutive_pairs
 from rcd_ros.solver.robust.selection import checked_scale, select
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
 
@@ -44,6 +45,7 @@ def solve(
     inlier_scale: float | None = None,
     odometry: Sequence[bool | None] | Array | None = None,
     translations: Any = None,
+    translation_weights: Any = None,
     distinct: bool = False,
     reinitialise: bool = True,
     pause: Callable[[], object] | None = None,
@@ -64,6 +66,7 @@ def solve(
         inlier_scale: The noise of a typical true edge in radians, or None to estimate it.
         odometry: For each edge whether to trust it as odometry, or None to judge by its ids.
         translations: (m, 3) in each source's frame, or NaN: more evidence for `robust`.
+        translation_weights: (m,) one over the variance of each translation, or None.
         distinct: Count every row, even one that repeats another exactly.
         reinitialise: Try the chordal start before the staircase.
         pause: Called between slices of work, to show progress, or to cancel by raising.
@@ -75,18 +78,38 @@ def solve(
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
     problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
-    graph, marks, scale = problem.graph, _marks(problem, odometry), checked_scale(inlier_scale)
+    add_evidence(problem, odometry, translations if robust else None, translation_weights)
+    solution = solve_problem(
+        problem, method, certify, init, seed, robust, inlier_scale, True, reinitialise, pause
+    )
+    return replace(solution, seconds=time.perf_counter() - began)
+
+
+def solve_problem(
+    problem: Problem,
+    method: str = "auto",
+    certify: bool = True,
+    init: str = "auto",
+    seed: int = 0,
+    robust: bool = False,
+    inlier_scale: float | None = None,
+    translations: bool = True,
+    reinitialise: bool = True,
+    pause: Callable[[], object] | None = None,
+) -> Solution:
+    """`solve`, for input that is checked already. `robust` may judge the `translations`."""
+    began, graph, scale = time.perf_counter(), problem.graph, checked_scale(inlier_scale)
     kept, start = np.ones(graph.edges, bool), None
     if robust:
         follows = consecutive_pairs(problem.ids, graph.pairs)
-        moves = None if translations is None else problem.by_edge(translations)
-        selection = finish(select(graph, marks, follows, scale, moves), pause)
+        moves = problem.known_translations() if translations else None
+        selection = finish(select(graph, problem.marks, follows, scale, moves), pause)
         kept, scale = selection.kept, selection.mixture.scale or None
         graph, start = graph.with_edges(kept), selection.rotations
     if init != "auto":
         start = _start(problem, graph, init, seed)
     outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
-    solution = _solution(problem, outcome, kept, marks, began)
+    solution = _solution(problem, outcome, kept, began)
     return replace(solution, inlier_scale=scale) if robust else solution
 
 
@@ -104,8 +127,12 @@ def certify(
     The result holds them unchanged, with their cost. Its `optimum` and `lower_bound` come from
     solving the graph. If not `certified`, the status says whether they are a stationary point.
     """
+    return certify_problem(take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct))
+
+
+def certify_problem(problem: Problem) -> Solution:
+    """`certify`, for the given orientations of input that is checked already."""
     began = time.perf_counter()
-    problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
     graph, given = problem.graph, problem.graph.given.copy()
     missing = np.flatnonzero(~problem.posed & (graph.links.degree > 0))
     if len(missing):
@@ -121,19 +148,8 @@ def certify(
         stationary = finish(Descent(graph, given, tolerance=1e-7).stationary())
         status = CONVERGED if stationary else IN_PROGRESS
     judged = replace(best, rotations=given, cost=cost, status=status)
-    solution = _solution(problem, judged, np.ones(graph.edges, bool), _marks(problem, None), began)
+    solution = _solution(problem, judged, np.ones(graph.edges, bool), began)
     return replace(solution, optimum=min(best.cost, cost))
-
-
-def _marks(problem: Problem, odometry: Sequence[bool | None] | Array | None) -> Array:
-    marks = np.full(problem.graph.edges, UNMARKED, np.int8)
-    if odometry is not None:
-        if len(odometry) != len(problem.edge_of_row):
-            raise InputError(
-                f"odometry has {len(odometry)} entries for {len(problem.edge_of_row)} edges"
-            )
-        marks[problem.edge_of_row] = [UNMARKED if x is None else bool(x) for x in odometry]
-    return marks
 
 
 def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None:
@@ -148,13 +164,10 @@ def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None
     return rotations
 
 
-def _solution(
-    problem: Problem, outcome: Outcome, kept: Array, marks: Array, began: float
-) -> Solution:
+def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> Solution:
     graph, rotations = problem.graph, outcome.rotations
-    edges = graph.pairs, graph.measured, graph.weights
     return Solution(
-        ids=problem.ids,
+        ids=problem.ids.copy(),
         quaternions_xyzw=rotations.copy(),
         cost=outcome.cost,
         lower_bound=outcome.lower_bound,
@@ -164,5 +177,5 @@ def _solution(
         refinements=outcome.refinements,
         escapes=outcome.escapes,
         seconds=time.perf_counter() - began,
-        _evidence=Evidence(problem.ids.copy(), *edges, marks, rotations, kept, problem.edge_of_row),
+        evidence=Evidence(problem, rotations, kept),
     )

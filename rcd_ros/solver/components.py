@@ -10,7 +10,7 @@ from rcd_ros.slices import Sliced
 from rcd_ros.solver.descent import paper
 from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.descent.schedule import Descent
-from rcd_ros.solver.placement import spanning_tree
+from rcd_ros.solver.placement import regauge, spanning_tree
 from rcd_ros.solver.proof.bcd import BlockCoordinateDescent
 from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.proof.escape import Proof
@@ -74,14 +74,12 @@ def _connected(
         descent.rotations, descent.epochs = baseline.rotations(), baseline.epochs
         descent.converged = baseline.converged
         proof.bound = baseline.bound() if certify else None
-    elif method == "auto":
-        yield from descent.run()
     else:
-        yield from (paper.rcd if method == "rcd" else paper.rcdl)(descent)
+        yield from paper.SCHEDULES[method](descent)
     if certify:
         yield from proof.check()
         if method == "auto":
             yield from proof.escape(seed, reinitialise)
     status = CERTIFIED if proof.certified else CONVERGED if descent.converged else IN_PROGRESS
     counts = descent.epochs, descent.refinements, proof.escapes
-    return Outcome(descent.rotations, descent.cost, proof.bound, status, *counts)
+    return Outcome(regauge(graph, descent.rotations), descent.cost, proof.bound, status, *counts)

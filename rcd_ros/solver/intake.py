@@ -1,25 +1,26 @@
-"""Checks a caller's ids, quaternions and weights, and turns them into a `Graph`."""
+"""Checks a caller's ids, quaternions and weights, and turns them into a `Problem`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError
-from rcd_ros.graph.arrays import Graph, Index
+from rcd_ros.graph.arrays import Index
 from rcd_ros.graph.ids import NodeId, checked_id
+from rcd_ros.graph.index import MIXER
+from rcd_ros.graph.problem import Problem
+from rcd_ros.graph.records import UNMARKED, mark_of
 from rcd_ros.jit import Array, kernel
 from rcd_ros.quaternions import IDENTITY, Quat, dot, load, scaled, store, unit
 
 # The squared norm of a quaternion must lie between these. Below, its direction is noise.
 LEAST_SQUARE, MOST_SQUARE = 1e-24, 1e300
 MIN_WEIGHT, MAX_WEIGHT = limits.MIN_WEIGHT, limits.MAX_WEIGHT
-MIXER = 0x1E3779B97F4A7C15  # Odd, with well-mixed bits: the upper part of a product is a hash.
 
 
 def checked_quaternion(value: Any) -> Quat:
@@ -163,23 +164,6 @@ def _floats(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-@dataclass
-class Problem:
-    """A checked input. Row `r` of the caller's arrays is edge `edge_of_row[r]` of `graph`."""
-
-    ids: list[NodeId]
-    graph: Graph
-    edge_of_row: Array
-    posed: Array  # For each node, whether `graph.given` has it from the caller.
-
-    def by_edge(self, translations: Any) -> Array:
-        """The caller's `translations`, checked. A repeated edge has that of its first row."""
-        rows = _floats("translations", translations, (len(self.edge_of_row), 3))
-        if len(bad := np.flatnonzero(np.isinf(rows).any(axis=1))):
-            raise InputError(f"edge {bad[0]}: its translation is infinite")
-        return rows[np.unique(self.edge_of_row, return_index=True)[1]]
-
-
 def take_in(
     pairs: Any,
     quaternions_xyzw: Any,
@@ -188,6 +172,7 @@ def take_in(
     orientations: Mapping[Any, Any] | None,
     distinct: bool,
 ) -> Problem:
+    """The edge numbers of the result are the rows of the caller's arrays."""
     ids, ends = _number_nodes(pairs, nodes)
     rows = len(ends) // 2
     check_size(len(ids), rows)
@@ -219,4 +204,27 @@ def take_in(
                 given[k], posed[k] = unit(checked_quaternion(orientations[node])), True
             except InputError as error:
                 raise InputError(f"the orientation of node {node!r}: {error}") from None
-    return Problem(ids, Graph(len(ids), index_pairs, measured, weights, given), edge_of_row, posed)
+    edges = len(weights)
+    unsaid = np.full(edges, UNMARKED, np.int8), np.zeros((edges, 3)), np.zeros(edges)
+    return Problem(ids, index_pairs, measured, weights, given, posed, edge_of_row, *unsaid)
+
+
+def add_evidence(problem: Problem, odometry: Any, translations: Any, weights: Any) -> None:
+    """What `robust` can use besides. A repeated edge has the translation of its first row."""
+    rows = len(problem.edge_of_number)
+    if odometry is not None:
+        if len(odometry) != rows:
+            raise InputError(f"odometry has {len(odometry)} entries for {rows} edges")
+        problem.marks[problem.edge_of_number] = list(map(mark_of, odometry))
+    if translations is not None:
+        moves = _floats("translations", translations, (rows, 3))
+        if len(bad := np.flatnonzero(np.isinf(moves).any(axis=1))):
+            raise InputError(f"edge {bad[0]}: its translation is infinite")
+        stated = np.full(rows, np.nan) if weights is None else weights
+        stated = _floats("translation_weights", stated, (rows,))
+        if len(bad := np.flatnonzero((stated < MIN_WEIGHT) | (stated > MAX_WEIGHT))):
+            raise InputError(
+                f"edge {bad[0]}: its translation weight {stated[bad[0]]} is out of range"
+            )
+        firsts = np.unique(problem.edge_of_number, return_index=True)[1]
+        problem.translations, problem.translation_weights = moves[firsts], stated[firsts]

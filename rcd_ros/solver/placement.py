@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index, Links, seen_across
+from rcd_ros.graph.arrays import Graph, Index, Links, Network, seen_across
 from rcd_ros.jit import Array, kernel
 from rcd_ros.quaternions import inverse, load, store, times, trimmed
 
@@ -47,7 +47,7 @@ def _spread(
                     size += 1
 
 
-def assemble(graph: Graph, rotations: Array, group: Array) -> None:
+def assemble(graph: Network, rotations: Array, group: Array) -> None:
     """Put each component's first node at its given rotation, and the others where the edges say.
 
     Connected nodes with the same `group` number turn as one rigid body, keeping the relative

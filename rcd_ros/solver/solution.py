@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.problem import Problem
 from rcd_ros.jit import Array
 from rcd_ros.quaternions import angles
 from rcd_ros.slices import finish
@@ -24,18 +24,14 @@ CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
 class Evidence:
     """A private copy of the problem, from which a solution derives its dearer fields on demand."""
 
-    ids: list[NodeId]  # By row, nodes that were removed included.
-    pairs: Array
-    measured: Array
-    weights: Array
-    marks: Array  # For each edge: 1 odometry, 0 not, -1 not said.
+    problem: Problem
     rotations: Array
     kept: Array  # For each edge, False if it was rejected.
-    edge_of_number: Array  # For each of the caller's edge numbers; -1 where one is not in use.
 
     @cached_property
-    def graph(self) -> Graph:
-        return Graph(len(self.ids), self.pairs, self.measured, self.weights)
+    def residuals(self) -> Array:
+        """The angle in radians, for each edge."""
+        return angles(costs.residuals(self.problem.graph, self.rotations))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +52,7 @@ class Solution:
     refinements: int
     escapes: int
     seconds: float
-    _evidence: Evidence = field(repr=False)
+    evidence: Evidence = field(repr=False)
     inlier_scale: float | None = None
     optimum: float | None = None  # From `certify` alone: the least cost that solving found.
 
@@ -67,40 +63,40 @@ class Solution:
     @property
     def edges(self) -> int:
         """Distinct edges, rejected ones included."""
-        return len(self._evidence.weights)
+        return len(self.evidence.problem.weights)
 
     @cached_property
     def residuals(self) -> Array:
         """The residual angle in radians, by edge number."""
-        evidence = self._evidence
-        by_edge = angles(costs.residuals(evidence.graph, evidence.rotations))
-        return np.append(by_edge, 0.0)[evidence.edge_of_number]
+        return np.append(self.evidence.residuals, 0.0)[self.evidence.problem.edge_of_number]
 
     @cached_property
     def rejected(self) -> Array:
         """The numbers of the edges that `robust` left out."""
-        return np.flatnonzero(~np.append(self._evidence.kept, True)[self._evidence.edge_of_number])
+        return np.flatnonzero(
+            ~np.append(self.evidence.kept, True)[self.evidence.problem.edge_of_number]
+        )
 
     @cached_property
     def suspects(self) -> Array:
         """The numbers of edges that look like false loop closures, worst first."""
-        evidence = self._evidence
+        evidence, problem = self.evidence, self.evidence.problem
         if not evidence.kept.all():
             return np.empty(0, int)  # They were looked for, and are in `rejected`.
-        follows = consecutive_pairs(evidence.ids, evidence.pairs)
-        edges = finish(suspects(evidence.graph, evidence.marks, follows, evidence.rotations))
-        used, numbers = np.unique(evidence.edge_of_number, return_index=True)
+        follows = consecutive_pairs(problem.ids, problem.pairs)
+        edges = finish(suspects(problem.graph, problem.marks, follows, evidence.rotations))
+        used, numbers = np.unique(problem.edge_of_number, return_index=True)
         return numbers[used >= 0][edges]
 
     @cached_property
     def density(self) -> float:
         """The paper's measure: 0 for a single loop or less, 1 for a complete graph."""
-        low, high = np.sort(self._evidence.pairs, axis=1).astype(np.int64).T
-        joined, n = len(np.unique(low * len(self._evidence.ids) + high)), self.nodes
+        low, high = np.sort(self.evidence.problem.pairs, axis=1).astype(np.int64).T
+        joined, n = len(np.unique(low * len(self.evidence.problem.ids) + high)), self.nodes
         complete = n * (n - 1) // 2
         return max(0.0, (joined - n) / (complete - n)) if n > 3 else float(0 < joined == complete)
 
     @cached_property
     def residual_bound(self) -> float | None:
         """The paper's bound in radians, or None for a graph without a cycle."""
-        return residual_bound(self._evidence.graph.with_edges(self._evidence.kept))
+        return residual_bound(self.evidence.problem.graph.with_edges(self.evidence.kept))

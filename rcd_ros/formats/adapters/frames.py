@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import cast
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class FrameAdapter(Adapter):
             base.refuse(change, *names, error)
             return
         self._require_keyframes(*names, raw)
-        change.edges.append(edge)
+        cast(list, change.edges).append(edge)
         if stamp := base.seconds(message.header):
             change.stamps.setdefault(source, stamp)
             change.stamps.setdefault(target, stamp)

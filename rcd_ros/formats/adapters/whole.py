@@ -61,9 +61,10 @@ class SystemAdapter(Adapter):
 
 def add_poses(change: GraphChange, poses: Iterable[tuple[NodeId, Message]], stamp: float) -> None:
     """Record the usable poses. Nodes have no stamp of their own, so they get the message's."""
+    change.poses = usable = {}
     for node, pose in poses:
         try:
-            change.poses[node] = checked_pose(*base.raw_pose(pose))
+            usable[node] = checked_pose(*base.raw_pose(pose))
         except InputError as error:
             change.problems.append(f"the pose of node {node!r} is left out: {error}")
     if stamp:

@@ -59,10 +59,11 @@ def _vertices_connection(bag: Bag) -> Any:
 
 
 def _vertices(message: base.Message) -> GraphChange:
-    change = GraphChange()
+    poses: dict = {}
+    change = GraphChange(poses=poses)
     for name, transform in zip(message.joint_names, message.transforms, strict=False):
         try:
-            change.poses[frame_to_id(name)] = checked_pose(*base.raw_transform(transform))
+            poses[frame_to_id(name)] = checked_pose(*base.raw_transform(transform))
         except InputError as error:
             change.problems.append(f"the pose of node {name[:60]!r} is left out: {error}")
     return change

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from rcd_ros.errors import StateError
 from rcd_ros.formats.state.records import edge_record, node_record, read_edge, read_node
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
-from rcd_ros.graph.records import Edge, GraphChange
+from rcd_ros.graph.records import Edge, GraphChange, Pose
 from rcd_ros.settings import Settings
 
 FORMAT = 1
@@ -30,6 +32,11 @@ _SCHEMA = (
 _WEIGHING = ("weights", "default_sigma")
 
 
+def _keys(stored: list[int], serials: np.ndarray) -> list[int]:
+    beyond = (stored[-1] if stored else 0) + 1 - len(stored)
+    return [stored[k] if k < len(stored) else k + beyond for k in serials.tolist()]
+
+
 class StateFile:
     """Holds the file against other processes until `close`. Every failure is a `StateError`.
 
@@ -38,8 +45,10 @@ class StateFile:
 
     def __init__(self, path: str | Path, settings: Settings) -> None:
         self.path = Path(path).expanduser()
-        self._ages: dict[NodeId, int] = {}
-        self._numbers: dict[Edge, int] = {}
+        # A key in the file is an age or an arrival. Those found there keep theirs, and later ones
+        # count on from the highest.
+        self._node_keys: list[int] = []
+        self._edge_keys: list[int] = []
         self._stored: list[GraphChange] = []
         self._pending: list[tuple[str, tuple]] = []
         with self._explained("open"):
@@ -53,8 +62,6 @@ class StateFile:
             except BaseException:
                 self._db.close()
                 raise
-        last = max([0, *self._ages.values(), *self._numbers.values()])
-        self._next_key = itertools.count(last + 1)
 
     def take_stored(self) -> list[GraphChange]:
         """The changes that rebuild the graph found in the file. They are handed out once."""
@@ -62,26 +69,31 @@ class StateFile:
         return stored
 
     def record(self, delta: Delta, graph: PoseGraph) -> None:
-        """Note what has just happened to `graph`, for the next `commit` to write."""
-        add = self._pending.append
-        for node in dict.fromkeys(delta.added_nodes + delta.posed + delta.stamped):
-            age = self._ages.setdefault(node, next(self._next_key))
-            record = node_record(node, graph.poses.get(node), graph.stamps.get(node))
+        """Note what has just happened to `graph`, for the next `commit` to write.
+
+        `graph` began with the stored changes, or empty after a `reset`.
+        """
+        store, add = graph.store, self._pending.append
+        for node in dict.fromkeys(delta.added_nodes + delta.posed):
+            row = store.rows[node]
+            pose = store.given_positions[row].tolist(), store.given[row].tolist()
+            record = node_record(
+                node, pose if store.posed[row] else None, store.stamps[row] or None
+            )
+            (age,) = _keys(self._node_keys, store.index.age[[row]])
             add(("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?)", (age, *record)))
-        for edge in delta.added_edges:
-            number = self._numbers[edge] = next(self._next_key)
+        numbers = _keys(self._edge_keys, store.index.arrival[delta.added])
+        for number, edge in zip(numbers, delta.added_edges, strict=True):
             add(("INSERT INTO edges VALUES (?, ?, ?)", (number, *edge_record(edge))))
-        for edge in delta.claimed:
-            add(("INSERT OR IGNORE INTO claims VALUES (?, ?)", (self._numbers[edge], delta.scope)))
-        for edge in delta.released:
-            claim = self._numbers[edge], delta.scope
-            add(("DELETE FROM claims WHERE edge = ? AND scope = ?", claim))
-        for edge in delta.removed_edges:
-            number = self._numbers.pop(edge)
+        for number in _keys(self._edge_keys, delta.claimed):
+            add(("INSERT OR IGNORE INTO claims VALUES (?, ?)", (number, delta.scope)))
+        for number in _keys(self._edge_keys, delta.released):
+            add(("DELETE FROM claims WHERE edge = ? AND scope = ?", (number, delta.scope)))
+        for number in _keys(self._edge_keys, delta.removed_arrivals):
             add(("DELETE FROM claims WHERE edge = ?", (number,)))
             add(("DELETE FROM edges WHERE number = ?", (number,)))
-        for node in delta.removed_nodes:
-            add(("DELETE FROM nodes WHERE age = ?", (self._ages.pop(node),)))
+        for age in _keys(self._node_keys, delta.removed_ages):
+            add(("DELETE FROM nodes WHERE age = ?", (age,)))
 
     def commit(self) -> None:
         """Make all that was recorded durable. After a failure it is kept for the next try."""
@@ -106,7 +118,7 @@ class StateFile:
         with self._explained("write"), self._transaction():
             for table in ("claims", "edges", "nodes"):
                 self._db.execute(f"DELETE FROM {table}")
-        self._ages, self._numbers = {}, {}
+        self._node_keys, self._edge_keys = [], []
         return backup
 
     def close(self) -> None:
@@ -147,7 +159,7 @@ class StateFile:
             value = getattr(settings, name)
             if stored.get(name) == value:
                 continue
-            if self._numbers:
+            if self._edge_keys:
                 raise self._error(
                     f"holds edges weighed with {name} = {stored.get(name)}, not {value}; "
                     "set that value, or use another file"
@@ -155,31 +167,31 @@ class StateFile:
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def _read(self) -> list[GraphChange]:
-        graph = GraphChange()
+        poses: dict[NodeId, Pose] = {}
+        graph = GraphChange(poses=poses)
         for age, *record in self._db.execute("SELECT age, record, crc FROM nodes ORDER BY age"):
             node, pose, stamp = read_node(*record)
-            self._ages[node] = age
+            self._node_keys.append(age)
             graph.nodes.append(node)
             if pose is not None:
-                graph.poses[node] = pose
+                poses[node] = pose
             if stamp is not None:
                 graph.stamps[node] = stamp
         matrices: dict[tuple, tuple] = {}
         rows = self._db.execute("SELECT number, record, crc FROM edges ORDER BY number")
         edges = {number: read_edge(text, crc, matrices) for number, text, crc in rows}
-        self._numbers = {edge: number for number, edge in edges.items()}
+        self._edge_keys = list(edges)
         graph.edges = list(edges.values())
         joined = {end for edge in graph.edges for end in edge[:2]}
-        if not joined <= self._ages.keys():
+        if not joined <= set(graph.nodes):
             raise ValueError("an edge names a node that is not there")
         # Each sender lists the nodes without edges, so that they go once nobody names them.
         lone = {node: pose for node, pose in graph.poses.items() if node not in joined}
-        scopes: dict[str, GraphChange] = {}
+        claims: dict[str, list[Edge]] = {}
         for number, scope in self._db.execute("SELECT edge, scope FROM claims ORDER BY edge"):
-            if scope not in scopes:
-                scopes[scope] = GraphChange(poses=lone, whole=True, scope=scope)
-            scopes[scope].edges.append(edges[number])
-        return [graph, *scopes.values()] if graph.nodes else []
+            claims.setdefault(scope, []).append(edges[number])
+        scopes = [GraphChange(own, lone, whole=True, scope=scope) for scope, own in claims.items()]
+        return [graph, *scopes] if graph.nodes else []
 
     def _value(self, query: str) -> object:
         return self._db.execute(query).fetchone()[0]

@@ -27,7 +27,7 @@ def _opened(text: object, checksum: object) -> list:
     return json.loads(text)
 
 
-def node_record(node: NodeId, pose: Pose | None, stamp: float | None) -> Record:
+def node_record(node: NodeId, pose: tuple | None, stamp: float | None) -> Record:
     return _sealed([node, pose, stamp])
 
 

@@ -5,18 +5,17 @@ from __future__ import annotations
 import threading
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from rcd_ros import limits
-
-if TYPE_CHECKING:
-    from rcd_ros.ros.inputs.sources import Source
+from rcd_ros.graph.records import GraphChange
 
 
 class Received(NamedTuple):
     """A message, still serialised: small, and no work for the executor thread."""
 
-    source: Source
+    topic: str
+    read: Callable[[Received], GraphChange | None]
     data: bytes
     arrival: float  # time.monotonic()
 

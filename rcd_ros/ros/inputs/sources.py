@@ -157,7 +157,7 @@ class Source:
 
     def _enqueue(self, data: bytes) -> None:
         if self._inbox.has_room(len(data)):
-            self._newest = Received(self, data, time.monotonic())
+            self._newest = Received(self.topic, self.read, data, time.monotonic())
             self._inbox.put(self._newest)
             return
         self._health.count("dropped_messages")

@@ -55,7 +55,7 @@ def joint_state(stamp_ns: int, frame_id: str, names: bytes, poses: np.ndarray) -
 
 
 def path(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) -> bytes:
-    """A `nav_msgs/Path`. A pose whose stamp (in seconds) is NaN gets the message's own."""
+    """A `nav_msgs/Path`. A pose whose stamp (in seconds) is zero gets the message's own."""
     front = _header(stamp_ns, frame_id) + _count(len(poses))
     if not len(poses):
         return _ENCAPSULATION + front
@@ -73,7 +73,7 @@ def path(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) ->
 
 
 def _in_nanoseconds(stamps: np.ndarray, fallback_ns: int) -> np.ndarray:
-    known = np.abs(stamps) < 2**31  # False for NaN
+    known = (stamps != 0.0) & (np.abs(stamps) < 2**31)
     seconds, fraction = np.divmod(np.where(known, stamps, 0.0), 1.0)
     exact = seconds.astype(np.int64) * _NANOSECONDS + np.rint(fraction * 1e9).astype(np.int64)
     return np.where(known, exact, fallback_ns)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import json
 import time
-from functools import cache
 
 from rclpy.node import Node
 from sensor_msgs.msg import MultiDOFJointState
 
-from rcd_ros.online.snapshot import Snapshot
-from rcd_ros.online.tracker import Tracker
+from rcd_ros.graph.records import Poses
+from rcd_ros.graph.store import Store
+from rcd_ros.online.poses import PoseEngine
 from rcd_ros.ros.latched import LatchedTopic
 from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
-from rcd_ros.ros.outputs.geometry import Scene
+from rcd_ros.ros.outputs.geometry import Geometry
 from rcd_ros.ros.parameters import Parameters
 
 _REPORTED = (
@@ -38,17 +38,19 @@ class Outputs:
     """Only the solver thread calls this. Pacing uses the steady clock, so ROS time may jump."""
 
     def __init__(
-        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, scene: Scene
+        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, geometry: Geometry
     ) -> None:
         self.update_seconds = 0.0
         self._clock = node.get_clock()
         self._parameters = parameters
         self._diagnostics = diagnostics
-        self._scene = scene
+        self._geometry = geometry
         self._orientations = LatchedTopic(node, MultiDOFJointState, "~/orientations")
         self._names = cdr.JointNames()
-        self._scene_revision = 0  # counts the estimates
-        self._revision = self._published = 0  # also count the positions solved for each
+        self._estimates = 0
+        self._revision = self._published = (
+            0  # count the estimates, and the positions solved for each
+        )
         self._published_at = float("-inf")
         self._stamp_ns = 0
         self._oldest_arrival: float | None = None
@@ -59,7 +61,7 @@ class Outputs:
 
     def mark_changed(self, arrival: float | None = None) -> None:
         """`arrival` is that of the message that caused the change, if one did."""
-        self._scene_revision += 1
+        self._estimates += 1
         self._revision += 1
         if self._oldest_arrival is None:
             self._oldest_arrival = arrival
@@ -69,46 +71,42 @@ class Outputs:
         rate = self._parameters.current.publish_rate
         return max(0.0, self._published_at + 1.0 / rate - time.monotonic()) if rate else 0.0
 
-    def publish(self, tracker: Tracker) -> None:
+    def publish(self, engine: PoseEngine) -> None:
         """Bring every topic that is listened to up to date, or start the job that will."""
-        if self._scene.collect(tracker):
+        if self._geometry.collect(engine):
             self._revision += 1
         if not self._revision:
             return
-        snapshot = cache(tracker.snapshot)
         wanted = self._orientations.wants(self._revision)
         if wanted or self._published != self._revision:
             self._stamp_ns = self._clock.now().nanoseconds
             self._published, self._published_at = self._revision, time.monotonic()
             if wanted:
-                self._publish_orientations(snapshot())
-            facts = self._facts(tracker)
-            if facts["rejected"]:
-                facts["rejected_edges"] = _listed_rejections(snapshot())
-            self._diagnostics.report(self._stamp_ns, facts)
+                self._publish_orientations(engine.poses())
+            self._diagnostics.report(self._stamp_ns, self._facts(engine))
         heard = self._orientations.is_heard()
-        self._scene.tend(tracker, snapshot, self._scene_revision, self._stamp_ns, heard)
+        self._geometry.tend(engine, self._estimates, self._stamp_ns, heard)
 
-    def _publish_orientations(self, snapshot: Snapshot) -> None:
-        names = self._names.encode(snapshot.solution.ids)
+    def _publish_orientations(self, poses: Poses) -> None:
+        names = self._names.encode(poses.ids)
         frame_id = self._parameters.current.frame_id
-        message = cdr.joint_state(self._stamp_ns, frame_id, names, snapshot.pose_rows())
+        message = cdr.joint_state(self._stamp_ns, frame_id, names, poses.rows)
         self._orientations.publish(self._revision, message)
 
-    def _facts(self, tracker: Tracker) -> dict[str, object]:
+    def _facts(self, engine: PoseEngine) -> dict[str, object]:
         if self._oldest_arrival is not None:
             self._latency, self._oldest_arrival = time.monotonic() - self._oldest_arrival, None
-        report = tracker.averager.report()
-        positions = "solved" if tracker.positions_solved else "pending"
+        report = engine.report()
+        positions = "solved" if engine.positions_solved else "pending"
         return {
             **{name: getattr(report, name) for name in _REPORTED},
-            "rejected_edges": "[]",
-            "positions": positions if tracker.settings.positions else "off",
+            "rejected_edges": _listed_rejections(engine.graph.store),
+            "positions": positions if engine.settings.positions else "off",
             "latency_ms": round(1e3 * self._latency, 3),
             "update_ms": round(1e3 * self.update_seconds, 3),
         }
 
 
-def _listed_rejections(snapshot: Snapshot) -> str:
-    edges = snapshot.numbered(snapshot.solution.rejected[-_MOST_REJECTED_LISTED:])
-    return json.dumps([edge[:2] for edge in edges])
+def _listed_rejections(store: Store) -> str:
+    ends = store.ends_of(store.left_out()[-_MOST_REJECTED_LISTED:]).tolist()
+    return json.dumps([[store.ids[source], store.ids[target]] for source, target in ends])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from nav_msgs.msg import Path
@@ -12,8 +13,9 @@ from rclpy.time import Time
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
+from rcd_ros.graph.records import Edges
+from rcd_ros.online.poses import PoseEngine
 from rcd_ros.online.snapshot import Snapshot
-from rcd_ros.online.tracker import Tracker
 from rcd_ros.ros.background import Background
 from rcd_ros.ros.compat import message_class
 from rcd_ros.ros.health import Health
@@ -23,7 +25,7 @@ from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.outputs.markers import graph_markers
 from rcd_ros.ros.parameters import Parameters
 
-_UNLIMITED_PERIOD = 0.1  # seconds between scenes where orientations have no rate limit
+_UNLIMITED_PERIOD = 0.1  # seconds between jobs where orientations have no rate limit
 _GAP_AFTER_FAILURE = 5.0
 # Work that nobody is waiting for runs at most once a second, and for a fiftieth of the time.
 _CHORE_PERIOD = 1.0
@@ -34,9 +36,10 @@ _STILL_REST = 5.0
 _SUSPECTS_NAMED = 3
 
 Builder = Callable[[int, str, Snapshot], Any]  # from a stamp, a frame and a snapshot
+Version = tuple[PoseEngine, tuple[int, ...]]
 
 
-class Scene:
+class Geometry:
     """Solves positions, publishes path, markers and solved graph, and looks for false closures."""
 
     def __init__(
@@ -47,7 +50,7 @@ class Scene:
         health: Health,
         wake: Callable[[], None],
     ) -> None:
-        self.background: Background[tuple[Tracker, Snapshot]] = Background(
+        self.background: Background[tuple[Version, Snapshot]] = Background(
             "position recovery", health, wake
         )
         self._parameters = parameters
@@ -56,26 +59,26 @@ class Scene:
             LatchedTopic(node, Path, "~/path"): _path,
             LatchedTopic(node, MarkerArray, "~/markers"): graph_markers,
         }
-        if graph_source is not None and graph_source.adapter.republishes:
-            topic = LatchedTopic(node, message_class(graph_source.adapter.republishes), "~/graph")
-            self._topics[topic] = lambda *arguments: _solved_graph(graph_source, *arguments)
+        self._source = graph_source
+        self._graph_topic = None
+        if graph_source is not None and (kind := graph_source.adapter.republishes):
+            self._graph_topic = LatchedTopic(node, message_class(kind), "~/graph")
         self._started_at = self._inspected_at = self._revised_at = 0.0
         self._revision = 0
         self._inspection_cost = 0.0
-        self._inspected: tuple[Tracker, int] | None = None
+        self._inspected: Version | None = None
 
-    def collect(self, tracker: Tracker) -> bool:
-        """Hand `tracker` the positions of a finished job. True if it lacked them."""
-        owner, solved = self.background.take() or (None, None)
-        if solved is None or owner is not tracker or tracker.positions_solved:
+    def collect(self, engine: PoseEngine) -> bool:
+        """Hand `engine` the positions of a finished job. True if it lacked them."""
+        (owner, version), solved = self.background.take() or ((None, ()), None)
+        if solved is None or owner is not engine or engine.positions_solved:
             return False
-        tracker.adopt_positions(solved)
+        engine.adopt_positions(solved, version)
         return True
 
     def tend(
         self,
-        tracker: Tracker,
-        snapshot: Callable[[], Snapshot],
+        engine: PoseEngine,
         revision: int,
         stamp_ns: int,
         poses_heard: bool,
@@ -85,27 +88,31 @@ class Scene:
             self._revision, self._revised_at = revision, time.monotonic()
         if self.background.busy or not self._has_rested():
             return
-        topics = [topic for topic in self._topics if topic.wants(revision)]
-        inspect = self._inspection_due(tracker)
-        solve = not tracker.positions_solved and (poses_heard or self._unheard_positions_due())
-        if topics or solve or inspect:
-            taken, self._started_at = snapshot(), time.monotonic()
+        builders = {topic: build for topic, build in self._topics.items() if topic.wants(revision)}
+        if self._source and self._graph_topic and self._graph_topic.wants(revision):
+            store = engine.graph.store
+            edges = store.table(store.by_arrival()), store.table(store.left_out())
+            builders[self._graph_topic] = partial(_solved_graph, self._source, *edges)
+        inspect, solved = self._inspection_due(engine), engine.positions_solved
+        if builders or inspect or (not solved and (poses_heard or self._unheard_positions_due())):
+            taken, self._started_at = engine.snapshot(), time.monotonic()
+            version = engine, engine.version
             if inspect:
-                self._inspected = tracker, taken.shape
+                self._inspected = version
 
-            def job() -> tuple[Tracker, Snapshot]:
-                solved = taken.with_solved_positions()
+            def job() -> tuple[Version, Snapshot]:
+                snapshot = taken if solved else taken.with_solved_positions()
                 frame_id = self._parameters.current.frame_id
-                for topic in topics:
-                    topic.publish(revision, self._topics[topic](stamp_ns, frame_id, solved))
+                for topic, build in builders.items():
+                    topic.publish(revision, build(stamp_ns, frame_id, snapshot))
                 if inspect:
                     self._inspect(taken)
-                return tracker, solved
+                return version, snapshot
 
             self.background.start(job)
 
     def _has_rested(self) -> bool:
-        """Scenes keep to the publishing rate, and to half of a core."""
+        """Jobs keep to the publishing rate, and to half of a core."""
         rate, last = self._parameters.current.publish_rate, self.background
         rest = _GAP_AFTER_FAILURE if last.failed else last.cpu_seconds
         period = 1.0 / rate if rate else _UNLIMITED_PERIOD
@@ -119,11 +126,11 @@ class Scene:
             last.finished_at, last.cpu_seconds
         )
 
-    def _inspection_due(self, tracker: Tracker) -> bool:
+    def _inspection_due(self, engine: PoseEngine) -> bool:
         return (
-            not tracker.settings.robust
-            and self._inspected != (tracker, tracker.shape)
-            and tracker.averager.report().status != "in_progress"
+            not engine.settings.robust
+            and self._inspected != (engine, engine.version)
+            and engine.report().status != "in_progress"
             and _chore_due(self._inspected_at, self._inspection_cost + self.background.cpu_seconds)
         )
 
@@ -134,8 +141,9 @@ class Scene:
         if not len(suspects):
             self._health.clear("suspects")
             return
-        worst = snapshot.numbered(suspects[:_SUSPECTS_NAMED])
-        names = ", ".join(f"{edge.source!r} -> {edge.target!r}" for edge in worst)
+        problem = snapshot.solution.evidence.problem
+        worst = problem.pairs[problem.edge_of_number[suspects[:_SUSPECTS_NAMED]]]
+        names = ", ".join(f"{problem.ids[i]!r} -> {problem.ids[j]!r}" for i, j in worst)
         self._health.condition(
             "suspects",
             f"residuals point to false loop closures, worst {names}; "
@@ -148,16 +156,18 @@ def _chore_due(last_at: float, cost: float) -> bool:
 
 
 def _path(stamp_ns: int, frame_id: str, snapshot: Snapshot) -> bytes:
-    return cdr.path(stamp_ns, frame_id, snapshot.stamps, snapshot.pose_rows())
+    return cdr.path(stamp_ns, frame_id, snapshot.stamps, snapshot.poses().rows)
 
 
-def _solved_graph(source: Source, stamp_ns: int, frame_id: str, snapshot: Snapshot) -> Any:
+def _solved_graph(
+    source: Source, edges: Edges, rejected: Edges, stamp_ns: int, frame_id: str, snapshot: Snapshot
+) -> Any:
     stamps = zip(snapshot.solution.ids, snapshot.stamps.tolist(), strict=True)
     return source.adapter.write(
         message_class,
         Header(stamp=Time(nanoseconds=stamp_ns).to_msg(), frame_id=frame_id),
         snapshot.poses(),
-        [edge for edge in snapshot.edges if edge is not None],
-        snapshot.rejected_edges(),
-        {node: stamp for node, stamp in stamps if stamp == stamp},  # without the NaNs
+        list(edges),
+        rejected,
+        {node: stamp for node, stamp in stamps if stamp},
     )

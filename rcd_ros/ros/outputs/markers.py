@@ -28,18 +28,19 @@ def graph_markers(stamp_ns: int, frame_id: str, snapshot: Snapshot) -> bytes:
     """A `visualization_msgs/MarkerArray` with the namespaces `edges` and `rejected`."""
     seconds, nanoseconds = divmod(stamp_ns, 1_000_000_000)
     header = Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame_id)
-    kept, rejected = snapshot.kept(), np.asarray(snapshot.solution.rejected, dtype=np.intp)
+    evidence = snapshot.solution.evidence
+    kept, pairs = evidence.kept, evidence.problem.pairs
     groups = {
-        "edges": (kept, _colours(snapshot.solution.residuals[kept])),
-        "rejected": (rejected, np.tile(_MAGENTA, (len(rejected), 1))),
+        "edges": (pairs[kept], _colours(evidence.residuals[kept])),
+        "rejected": (pairs[~kept], np.tile(_MAGENTA, (len(pairs[~kept]), 1))),
     }
     width = _line_width(snapshot.positions)
     markers = [_marker(header, name, width, len(edges) > 0) for name, (edges, _) in groups.items()]
     rest, parts = serialize_message(MarkerArray(markers=markers)), []
-    for numbers, colours in groups.values():
-        if len(numbers):
+    for edges, colours in groups.values():
+        if len(edges):
             front, _, rest = rest.partition(_PLACEHOLDER_BYTES)
-            parts += _lines(front, snapshot.positions[snapshot.pairs[numbers]], colours)
+            parts += _lines(front, snapshot.positions[edges], colours)
             rest = rest[_COLOUR_SEQUENCE_SIZE:]
     return b"".join([*parts, rest])
 

@@ -7,45 +7,162 @@ matching Hessian at zero residual is the weighted graph Laplacian.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Links, residual
-from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import exp, load, store, times, trimmed
+from rcd_ros.graph.arrays import Links, Network, Signed, residual, seen_across
+from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.quaternions import Quat, exp, inverse, load, store, times, trimmed
+
+
+class Point(NamedTuple):
+    """Rotations with their cost and gradient, which follow a local change at a local price."""
+
+    rotations: Array  # (n, 4)
+    gradient: Array  # (3 n,)
+    costs: Array  # (m,)
+    total: Array  # Their sum as two floats, so that taking one out again leaves no trace.
+    changed: Array  # A count, and then the nodes whose gradient a local change has touched.
+    listed: Array  # (n,) whether a node is among those.
+
+
+@inlined
+def _sum(high: float, low: float, term: float) -> tuple[float, float]:
+    """Knuth's addition, which keeps the rounding error in `low`."""
+    total = high + term
+    taken = total - high
+    return total, low + ((high - (total - taken)) + (term - taken))
+
+
+@inlined
+def _add(gradient: Array, node: int, x: float, y: float, z: float) -> None:
+    gradient[3 * node] += x
+    gradient[3 * node + 1] += y
+    gradient[3 * node + 2] += z
+
+
+@inlined
+def _term(error: Quat, weight: float) -> tuple[float, float, float, float]:
+    """An edge's gradient at its source, and its cost."""
+    x, y, z, s = error
+    pull = 2.0 * weight * s
+    return pull * x, pull * y, pull * z, 8.0 * weight * (x * x + y * y + z * z)
+
+
+@inlined
+def _note(changed: Array, listed: Array, node: int) -> None:
+    if not listed[node]:
+        changed[0] += 1
+        changed[changed[0]], listed[node] = node, True
 
 
 @kernel
-def accumulate(
-    links: Links, rotations: Array, gradient: Array, clear: int, nodes: int, first: int, edges: int
-) -> float:
-    """Zero `gradient` (3 n,) from node `clear` on, add edges from `first` on, return their cost."""
+def accumulate(links: Links, point: Point, first: int, last: int) -> None:
+    """Add the cost and gradient of these edges."""
     ends, measured, weights, _, _, _ = links
-    for k in range(max(3 * clear, 0), 3 * nodes):
-        gradient[k] = 0.0
-    total = 0.0
-    for edge in range(max(first, 0), edges):
-        x, y, z, s = residual(ends, measured, rotations, edge)
-        total += weights[edge] * (x * x + y * y + z * z)
-        pull = 2.0 * weights[edge] * s
-        i, j = 3 * ends[2 * edge], 3 * ends[2 * edge + 1]
-        gradient[i] += pull * x
-        gradient[i + 1] += pull * y
-        gradient[i + 2] += pull * z
-        gradient[j] -= pull * x
-        gradient[j + 1] -= pull * y
-        gradient[j + 2] -= pull * z
-    return 8.0 * total
+    rotations, gradient, costs, total, _, _ = point
+    high, low = total[0], total[1]
+    for edge in range(max(first, 0), last):
+        x, y, z, costs[edge] = _term(residual(ends, measured, rotations, edge), weights[edge])
+        high, low = _sum(high, low, costs[edge])
+        _add(gradient, ends[2 * edge], x, y, z)
+        _add(gradient, ends[2 * edge + 1], -x, -y, -z)
+    total[0], total[1] = high, low
 
 
 @kernel
-def move(nodes: int, rotations: Array, direction: Array, length: float, moved: Array) -> None:
-    """Write `exp(length * direction) * rotations` to `moved`."""
-    for k in range(nodes):
-        x, y, z = direction[3 * k], direction[3 * k + 1], direction[3 * k + 2]
-        q = load(rotations, k)
-        if x != 0.0 or y != 0.0 or z != 0.0:  # Anchors keep every bit.
-            q = trimmed(times(exp(length * x, length * y, length * z), q))
-        store(moved, k, q)
+def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
+    """Add one edge's cost and gradient, or with a `sign` of -1 take them out."""
+    ends, measured, weights, _, _, _ = links
+    rotations, gradient, costs, total, changed, listed = point
+    x, y, z, cost = _term(residual(ends, measured, rotations, edge), sign * weights[edge])
+    costs[edge] = cost if sign > 0.0 else -costs[edge]
+    total[0], total[1] = _sum(total[0], total[1], costs[edge])
+    _add(gradient, ends[2 * edge], x, y, z)
+    _add(gradient, ends[2 * edge + 1], -x, -y, -z)
+    _note(changed, listed, ends[2 * edge])
+    _note(changed, listed, ends[2 * edge + 1])
+
+
+@kernel
+def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
+    """Give one node a `new` rotation."""
+    ends, measured, weights, start, degree, halves = links
+    rotations, gradient, costs, total, changed, listed = point
+    old, high, low = load(rotations, node), total[0], total[1]
+    store(rotations, node, new)
+    _note(changed, listed, node)
+    for at in range(start[node], start[node] + degree[node]):
+        half = halves[at]
+        back, edge = inverse(seen_across(ends, measured, rotations, half)), half >> 1
+        a, b, c, _ = _term(times(old, back), weights[edge])
+        high, low = _sum(high, low, -costs[edge])
+        x, y, z, costs[edge] = _term(times(new, back), weights[edge])
+        high, low = _sum(high, low, costs[edge])
+        _add(gradient, node, x - a, y - b, z - c)
+        _add(gradient, ends[half ^ 1], a - x, b - y, c - z)
+        _note(changed, listed, ends[half ^ 1])
+    total[0], total[1] = high, low
+
+
+@kernel
+def fold(point: Point, gradient: Array, most: int) -> None:
+    """Move the point's gradient into `gradient`, at up to `most` of the changed nodes."""
+    changed = point.changed
+    for _ in range(min(most, changed[0])):
+        node = changed[changed[0]]
+        changed[0] -= 1
+        point.listed[node] = False
+        for at in range(3 * node, 3 * node + 3):
+            gradient[at] += point.gradient[at]
+            point.gradient[at] = 0.0
+
+
+@inlined
+def stepped(rotations: Array, direction: Array, length: float, k: int) -> Quat:
+    x, y, z = (
+        length * direction[3 * k],
+        length * direction[3 * k + 1],
+        length * direction[3 * k + 2],
+    )
+    return trimmed(times(exp(x, y, z), load(rotations, k)))
+
+
+@kernel
+def move(
+    rotations: Array, direction: Array, length: float, moved: Array, first: int, last: int
+) -> None:
+    """Write `exp(length * direction) * rotations` to `moved`, for these nodes."""
+    for k in range(max(first, 0), last):
+        store(moved, k, stepped(rotations, direction, length, k))
+
+
+@kernel
+def catch_up(
+    links: Links, now: Point, trial: Point, direction: Array, length: float,
+    old_nodes: int, nodes: int, old_edges: int, edges: int,
+) -> None:  # fmt: skip
+    """Repeat at `trial`, a step from `now`, the local changes made at `now` in the meantime."""
+    ends, _, _, start, degree, halves = links
+    touched = now.changed[0]
+    for node in range(old_nodes, nodes):  # A new node turns with an older neighbour.
+        q = load(now.rotations, node)
+        for at in range(start[node], start[node] + degree[node]):
+            older = ends[halves[at] ^ 1]
+            if older < node:
+                turn = times(load(trial.rotations, older), inverse(load(now.rotations, older)))
+                q = trimmed(times(turn, q))
+                break
+        store(trial.rotations, node, q)
+        trial.gradient[3 * node : 3 * node + 3] = 0.0
+    accumulate(links, trial, old_edges, edges)
+    for at in range(1, 1 + touched if length else 0):
+        node = Signed(now.changed[at])
+        if node < old_nodes:
+            q = stepped(now.rotations, direction, length, node)
+            if q != load(trial.rotations, node):
+                turn_node(links, trial, node, q)
 
 
 @kernel
@@ -54,15 +171,16 @@ def _residuals(ends: Array, measured: Array, rotations: Array, out: Array) -> No
         store(out, edge, residual(ends, measured, rotations, edge))
 
 
-def residuals(graph: Graph, rotations: Array) -> Array:
+def residuals(graph: Network, rotations: Array) -> Array:
     """The (m, 4) residual rotations `R_i R_ij R_j^T`."""
     out = np.empty((graph.edges, 4))
     _residuals(graph.links.ends, graph.links.measured, rotations, out)
     return out
 
 
-def evaluate(graph: Graph, rotations: Array) -> tuple[float, Array]:
+def evaluate(graph: Network, rotations: Array) -> tuple[float, Array]:
     """The cost and the (n, 3) gradient."""
-    gradient = np.empty(3 * graph.nodes)
-    cost = accumulate(graph.links, rotations, gradient, 0, graph.nodes, 0, graph.edges)
-    return cost, gradient.reshape(-1, 3)
+    unused = np.empty(0, np.int32), np.empty(0, bool)
+    point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(graph.edges), np.zeros(2), *unused)
+    accumulate(graph.links, point, 0, graph.edges)
+    return float(point.total.sum()), point.gradient.reshape(-1, 3)

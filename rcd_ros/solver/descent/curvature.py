@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rcd_ros.jit import Array, kernel
+from rcd_ros.slices import SPAN, Sliced, spans
 
 
 @kernel
@@ -27,49 +28,58 @@ def combine(size: int, a: float, x: Array, b: float, y: Array, out: Array) -> No
         out[k] = a * x[k] + b * y[k]
 
 
+def _inner(a: Array, b: Array) -> Sliced[float]:
+    total = 0.0
+    for first, last in spans(len(a), 3 * SPAN):
+        total += inner(last - first, a[first:], b[first:])
+        yield
+    return total
+
+
+def _combine(a: float, x: Array, b: float, y: Array, out: Array) -> Sliced[None]:
+    for first, last in spans(len(out), 3 * SPAN):
+        combine(last - first, a, x[first:], b, y[first:], out[first:])
+        yield
+
+
 class Curvature:
-    """Holds up to `depth` pairs of a step and the change of gradient over it."""
+    """Holds up to `depth` pairs of a step and the change of gradient over it, all of one size."""
 
     def __init__(self, depth: int) -> None:
         self._depth = depth
         self._pairs: list[tuple[Array, Array, float]] = []
-        self._spare: list[tuple[Array, Array, float]] = []
 
     def __len__(self) -> int:
         return len(self._pairs)
 
     def forget(self) -> None:
-        self._spare += self._pairs
-        self._pairs.clear()
+        self._pairs = []
 
-    def remember(self, size: int, length: float, direction: Array, old: Array, new: Array) -> None:
+    def remember(
+        self, size: int, length: float, direction: Array, old: Array, new: Array
+    ) -> Sliced[None]:
         """Note that the step `length * direction` took the gradient from `old` to `new`."""
-        if len(self._pairs) == self._depth:
-            self._spare.append(self._pairs.pop(0))
-        if self._spare and len(self._spare[-1][0]) >= size:
-            step, change, _ = self._spare.pop()
-        else:
-            self._spare.clear()
-            step, change = np.empty(len(direction)), np.empty(len(direction))
-        combine(size, length, direction, 0.0, direction, step)
-        combine(size, 1.0, new, -1.0, old, change)
-        bend = inner(size, step, change)
+        full = len(self._pairs) == self._depth
+        step, change = self._pairs.pop(0)[:2] if full else (np.empty(size), np.empty(size))
+        yield from _combine(length, direction, 0.0, direction, step)
+        yield from _combine(1.0, new, -1.0, old, change)
+        bend = yield from _inner(step, change)
         if bend > 0.0:
             self._pairs.append((step, change, bend))
         else:  # Not convex here, so what was learnt no longer applies.
-            self._spare.append((step, change, bend))
             self.forget()
 
     def direction(
-        self, size: int, gradient: Array, precondition: Callable[[Array], None], out: Array
-    ) -> float:
+        self, size: int, gradient: Array, precondition: Callable[[Array], Sliced[None]], out: Array
+    ) -> Sliced[float]:
         """Write the quasi-Newton step to `out`. Returns the slope along it, which is negative."""
-        combine(size, -1.0, gradient, 0.0, gradient, out)
-        shares = []
-        for step, change, bend in reversed(self._pairs):
-            shares.append(inner(size, step, out) / bend)
-            combine(size, 1.0, out, -shares[-1], change, out)
-        precondition(out)
-        for step, change, bend in self._pairs:
-            combine(size, 1.0, out, shares.pop() - inner(size, change, out) / bend, step, out)
-        return inner(size, gradient, out)
+        out, pairs, shares = out[:size], self._pairs, []
+        yield from _combine(-1.0, gradient, 0.0, gradient, out)
+        for step, change, bend in reversed(pairs):
+            shares.append((yield from _inner(step, out)) / bend)
+            yield from _combine(1.0, out, -shares[-1], change, out)
+        yield from precondition(out)
+        for step, change, bend in pairs:
+            share = shares.pop() - (yield from _inner(change, out)) / bend
+            yield from _combine(1.0, out, share, step, out)
+        return (yield from _inner(out, gradient))

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Links
+from rcd_ros.graph.arrays import Links, Network
 from rcd_ros.jit import Array, kernel
-from rcd_ros.slices import Sliced
+from rcd_ros.slices import Sliced, spans
 from rcd_ros.solver.sparse.laplacian import LaplacianFactor, factorise
 from rcd_ros.solver.sparse.pattern import Pattern, analyse
 
@@ -22,40 +22,81 @@ CHEAP_FACTOR_STEPS = 100  # A factor that costs fewer steps than this is built w
 
 
 @kernel
-def _divide_by_degree(links: Links, edges: int, anchor: Array, total: Array, vector: Array) -> None:
-    ends, weights, nodes = links.ends, links.weights, len(total)
-    for half in range(2 * edges):
-        total[ends[half]] += weights[half >> 1]
-    for node in range(nodes):
-        for axis in range(3):
-            vector[3 * node + axis] *= 1.0 / total[node] if total[node] > 0.0 else 0.0
-    for node in range(nodes - 1, -1, -1):  # An anchor comes before its component.
-        for axis in range(3):
-            vector[3 * node + axis] -= vector[3 * anchor[node] + axis]
+def _add_weights(links: Links, first: int, last: int, degrees: Array) -> None:
+    for half in range(2 * first, 2 * last):
+        degrees[links.ends[half]] += links.weights[half >> 1]
+
+
+@kernel
+def _divide(vector: Array, degrees: Array, out: Array, first: int, last: int) -> float:
+    energy = 0.0
+    for node in range(first, last):
+        scale = 1.0 / degrees[node] if degrees[node] > 0.0 else 0.0
+        for at in range(3 * node, 3 * node + 3):
+            out[at] = scale * vector[at]
+            energy += out[at] * vector[at]
+    return energy
+
+
+class Diagonal:
+    """Solves as a `LaplacianFactor` does, with the Laplacian's diagonal alone."""
+
+    following = False
+
+    def __init__(self, graph: Network) -> None:
+        self.graph, self.nodes, self.edges, self.energy = graph, graph.nodes, graph.edges, 0.0
+        self._degrees, self._solution = np.empty(0), np.empty(3 * self.nodes)
+
+    def forward(self, vector: Array) -> Sliced[None]:
+        if not len(self._degrees):
+            degrees = np.zeros(self.nodes)
+            for first, last in spans(self.edges):
+                _add_weights(self.graph.links, first, last, degrees)
+                yield
+            self._degrees = degrees
+        self.energy = 0.0
+        for first, last in spans(self.nodes):
+            self.energy += _divide(vector, self._degrees, self._solution, first, last)
+            yield
+
+    def backward(self, out: Array, sign: float = 1.0) -> Sliced[None]:
+        for first, last in spans(3 * self.nodes):
+            np.multiply(sign, self._solution[first:last], out=out[first:last])
+            yield
 
 
 class Preconditioner:
-    """Follows a graph that may gain edges. Call `reset` when it loses or changes one."""
+    """Follows a graph that may gain edges. Tell it when the graph loses one."""
 
-    def __init__(self, graph: Graph, growing: bool = False) -> None:
+    def __init__(self, graph: Network, growing: bool = False) -> None:
         self.graph, self.growing = graph, growing
-        self.factor: LaplacianFactor | None = None
-        self._building: Sliced[None] | None = None
-        self._pattern: Pattern | None = None
-        self._analysed_edges = -1
-        self._price = 0.0  # Of a factor that was put off,
-        self._priced_edges = 0  # when the graph had this many edges.
-        self._rent = 0.0  # Spent on steps with the diagonal.
-        self._waste = 0.0  # Spent on fill that a fresh ordering would not have.
+        self._factor_work = 0.0  # Of a factor that was put off,
+        self._estimated_edges = 0  # when the graph had this many edges.
+        self._diagonal_work = 0.0  # Spent on steps with the diagonal.
+        self._fill_work = 0.0  # Spent on fill that a fresh ordering would not have.
+        self.reset()
 
     def reset(self) -> None:
-        self.factor = self._building = self._pattern = None
-        self._analysed_edges, self._price = -1, 0.0
+        self.factor: LaplacianFactor | None = None
+        self._diagonal: Diagonal | None = None
+        self._building: Sliced[None] | None = None
+        self._pattern: Pattern | None = None
+        self._analysed_edges, self._factor_work = -1, 0.0
+
+    def note_removal(self, row: int) -> None:
+        """The graph's last edge is about to take this one's row. It may be its very replacement."""
+        graph, factor, last = self.graph, self.factor, self.graph.edges - 1
+        twins = graph.weights[row] == graph.weights[last] and {*graph.pairs[row]} == {
+            *graph.pairs[last]
+        }
+        if factor is None or factor.edges > last or not twins:
+            self.reset()
 
     def put_off(self) -> None:
         """Give the diagonal a trial, before any work goes into a factor."""
-        edges = self._priced_edges = self.graph.edges
-        self._price = max(self._price, self._rent + TRIAL_STEPS * STEP_WORK_PER_EDGE * edges)
+        edges = self._estimated_edges = self.graph.edges
+        trial = self._diagonal_work + TRIAL_STEPS * STEP_WORK_PER_EDGE * edges
+        self._factor_work = max(self._factor_work, trial)
 
     def pattern(self) -> Sliced[Pattern | None]:
         """The symbolic analysis of the graph as it is now."""
@@ -66,7 +107,7 @@ class Preconditioner:
         return self._pattern
 
     def prepare(self) -> bool:
-        """Do one slice of whatever `apply` still needs. True if it may be called now."""
+        """Do one slice of whatever `solver` still needs. True if it covers the whole graph now."""
         graph, factor = self.graph, self.factor
         if factor is not None and (factor.edges < graph.edges or factor.nodes < graph.nodes):
             if self._worth_keeping(factor) and factor.absorb():
@@ -76,39 +117,42 @@ class Preconditioner:
         if factor is not None:
             return True
         if self._building is None:
-            if self._rent < self._price and graph.edges < 1.5 * self._priced_edges:
+            outgrown = graph.edges >= 1.5 * self._estimated_edges
+            if self._diagonal_work < self._factor_work and not outgrown:
                 return True
             self._building = self._build()
         if next(self._building, True):
             self._building = None
         return False
 
-    def apply(self, vector: Array) -> None:
-        """Replace `vector` (3 n,) by about `L^-1 vector`, zero at the anchors."""
-        graph, factor = self.graph, self.factor
-        if factor is None:
-            _divide_by_degree(graph.links, graph.edges, graph.anchor, np.zeros(graph.nodes), vector)
-            self._rent += STEP_WORK_PER_EDGE * graph.edges
-        else:
-            factor.solve(vector)
-            if factor.edges > factor.pattern.edges:
+    def solver(self) -> LaplacianFactor | Diagonal:
+        """For one solve, right after `prepare`."""
+        graph, factor, diagonal = self.graph, self.factor, self._diagonal
+        if factor is not None:
+            if factor.edges > factor.pattern.edges and not factor.following:
                 expected = len(factor.pattern.rows) * factor.edges / max(factor.pattern.edges, 1)
-                self._waste += 4.0 * max(factor.entries - expected, 0.0)
+                self._fill_work += 4.0 * max(factor.entries - expected, 0.0)
+            return factor
+        if diagonal is None or (diagonal.nodes, diagonal.edges) != (graph.nodes, graph.edges):
+            diagonal = self._diagonal = Diagonal(graph)
+        self._diagonal_work += STEP_WORK_PER_EDGE * graph.edges
+        return diagonal
 
     def _worth_keeping(self, factor: LaplacianFactor) -> bool:
         """Rebuild once the extra fill, or the edges that wait, cost as much as rebuilding."""
         graph, absorbed = self.graph, factor.edges - factor.pattern.edges
         closures = graph.edges - factor.edges - (graph.nodes - factor.nodes)
         ahead = closures * (factor.update_work + 0.1 * factor.entries) / (absorbed + 1)
-        return self._waste + ahead < factor.pattern.work + ORDERING_WORK_PER_EDGE * graph.edges
+        return self._fill_work + ahead < factor.pattern.work + ORDERING_WORK_PER_EDGE * graph.edges
 
     def _build(self) -> Sliced[None]:
         pattern = yield from self.pattern()
-        self._priced_edges = self._analysed_edges
-        self._price = math.inf if pattern is None else pattern.work
+        self._estimated_edges = self._analysed_edges
+        self._factor_work = math.inf if pattern is None else pattern.work
         cheap = CHEAP_FACTOR_STEPS * STEP_WORK_PER_EDGE * self.graph.edges
         # A dear factor means a well-connected graph, where the diagonal often does. Use that
         # until it has cost as much as the factor would: at worst twice the best choice.
-        if pattern is not None and self._price <= max(cheap, self._rent):
-            self._price = self._waste = 0.0
+        if pattern is not None and self._factor_work <= max(cheap, self._diagonal_work):
+            self._factor_work = self._fill_work = 0.0
             self.factor = yield from factorise(self.graph, pattern, self.growing)
+            self._diagonal = None

@@ -1,91 +1,211 @@
-"""The one descent loop, for batch and online use: sweeps and refinement, a slice at a time."""
+"""The one descent loop, for batch and online use: when to sweep, and when to refine."""
 
 from __future__ import annotations
 
 import math
+from typing import Generic, TypeVar
 
-import numpy as np
-
-from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.arrays import Network
 from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
-from rcd_ros.solver.descent.cost import accumulate, move
+from rcd_ros.slices import SPAN, Sliced, spans
+from rcd_ros.solver.descent.cost import move
 from rcd_ros.solver.descent.curvature import Curvature
-from rcd_ros.solver.descent.preconditioner import Preconditioner
-from rcd_ros.solver.descent.sweep import sweep
-from rcd_ros.solver.placement import regauge
+from rcd_ros.solver.descent.iterate import Iterate
+from rcd_ros.solver.descent.preconditioner import Diagonal, Preconditioner
+from rcd_ros.solver.descent.sweep import sweep, sweep_outwards
+from rcd_ros.solver.sparse.laplacian import LaplacianFactor
+
+AnyNetwork = TypeVar("AnyNetwork", bound=Network)
 
 TOLERANCE = 1e-10  # On the predicted decrease, relative to the cost.
 ROUNDING_FLOOR = 1e-29  # Times the total weight: the cost of residuals that are rounding alone.
 # Without the factor a slow mode can hide behind a fast one, so the test is this much stricter.
 BLIND_MARGIN = 1e-3
 IDLE_MARGIN = 1e-3  # A last step that would gain this much less again is not even tried.
+# Residuals flatten the cost, so that more may be left than the Laplacian predicts.
+LEAST_CAUTION = 1.5
 DENSE_DEGREE = 12.0  # From this mean degree on, sweeps are tried before any factor is built.
 PAYING_RATIO = 0.4  # Sweeps go on while each gains less than this share of the one before.
 # Sweeps that converge this fast show a graph so well mixed that refinement with the diagonal does
 # as much. It reads the edges in order, and so takes a quarter of the time.
 MIXING_RATIO = 0.05
 MOST_STEPS = 20_000
+SWEEP_WORK_PER_SEED = 150  # Half-edges that a local sweep reads for each node that it starts at.
+LEAST_SWEEP_GAIN = 1e-7  # Share of the cost below which a step disturbs no neighbour.
 
 
-class Descent:
-    """Lowers the cost of `rotations` on `graph`. Between steps they are always valid.
+class Descent(Generic[AnyNetwork]):
+    """Lowers the cost of `rotations` on `graph`, in any gauge. Between slices they are valid.
 
-    The graph may gain nodes and edges between steps, followed by `reopen` if those leave
-    something to gain. After any other change to it, or to the rotations, call `disturb`.
+    With a `slack`, it counts as converged within that share of the lowest cost in its basin.
+    Call `reopen` after a local change that leaves something to gain.
     """
 
     def __init__(
         self,
-        graph: Graph,
+        graph: AnyNetwork,
         rotations: Array,
         tolerance: float = TOLERANCE,
         preconditioner: Preconditioner | None = None,
+        growing: bool = False,
     ) -> None:
-        self.graph, self.rotations, self.tolerance = graph, rotations, tolerance
-        self.preconditioner = preconditioner or Preconditioner(graph)
+        self.graph, self.tolerance, self.slack = graph, tolerance, 0.0
+        self.preconditioner = preconditioner or Preconditioner(graph, growing)
+        self.iterate = Iterate(graph, rotations, growing)
         self.epochs = self.refinements = 0
-        self._curvature = Curvature(depth=5)
-        self._trial = self._gradient = self._trial_gradient = self._direction = np.empty(0)
-        self._cost = self._slope = 0.0
-        self._length = 0.0  # Of the next step along `_direction`; zero if there is no direction.
-        self._nodes = self._edges = 0  # How much of the graph `_cost` and `_gradient` cover.
+        self.epoch_gain = self.refinement_gain = 0.0
+        self.floor = 0.0  # The lowest cost in the basin is above this. No new edge lowers it.
+        self._curvature, self._curvature_of = Curvature(depth=5), (0, 0)
+        self._reopened = 0
         self.reopen()
 
-    def reopen(self) -> None:
-        """There may be something to gain again."""
-        self.converged = False
-        self._sweeping: bool | None = None  # Not decided yet.
-        self._last_gain = self._last_predicted = math.inf
-        self.stalled = False
-        self._drop_direction()
+    @property
+    def rotations(self) -> Array:
+        return self.iterate.point.rotations
 
-    def disturb(self) -> None:
-        """The cost and gradient are out of date."""
-        self._cost, self._nodes, self._edges = 0.0, 0, 0
-        self._drop_direction()
+    @rotations.setter
+    def rotations(self, rotations: Array) -> None:
+        self.iterate.point = self.iterate.point._replace(rotations=rotations)
+        self.disturb()
 
     @property
     def cost(self) -> float:
-        self._catch_up()
-        return self._cost
+        return self.iterate.cost
+
+    def reopen(self) -> None:
+        """There may be something to gain again."""
+        self.converged = self.stalled = False
+        self._sweeping: bool | None = None  # Not decided yet.
+        self._last_gain = self._last_predicted = math.inf
+        self._reopened += 1
+
+    def disturb(self) -> None:
+        """The cost and gradient are out of date."""
+        self.iterate.evaluated, self.floor = False, 0.0
+        self._reopened += 1
+        self._stop_following()
+
+    def near_enough(self) -> bool:
+        """Whether the cost itself shows that nothing worth having is left."""
+        if (cost := self.cost) < self.floor:  # It has found another basin.
+            self.floor = 0.0
+        left = cost - self.floor if self.slack else cost
+        return left <= self.slack * self.floor + ROUNDING_FLOOR * self.graph.total_weight
 
     def run(self, most_steps: int = MOST_STEPS) -> Sliced[None]:
         """Step until converged, or until that has clearly failed."""
         limit = self.epochs + self.refinements + most_steps
         while not self.converged and self.epochs + self.refinements < limit:
-            self.step()
-            yield
+            yield from self.step()
+        self._curvature.forget()
 
-    def step(self) -> None:
-        """One epoch, one step of refinement, or one slice of work on the factor."""
+    def step(self) -> Sliced[None]:
+        """One epoch, or one step of refinement."""
+        if not self.iterate.evaluated:
+            yield from self.iterate.evaluate()
+        if self.near_enough():
+            self.converged = True
+            return
         if self._sweeping is None:
             dense = 2 * self.graph.edges >= DENSE_DEGREE * self.graph.nodes
             self._sweeping = dense and self.preconditioner.factor is None
-        if not self._sweeping:
-            self.refine()
+        yield from self._sweep_while_it_pays() if self._sweeping else self.refine()
+
+    def sweep_from(self, queue: Array, queued: Array, seeds: int) -> None:
+        """An epoch over the first `seeds` nodes of `queue`, and those that their steps disturb."""
+        graph, work = self.graph, min(SWEEP_WORK_PER_SEED * seeds, len(queue))
+        least_gain = LEAST_SWEEP_GAIN * self.floor + ROUNDING_FLOOR * graph.total_weight
+        self.epoch_gain += sweep_outwards(
+            graph.links, self.iterate.point, graph.nodes, queue, queued, seeds, work, least_gain
+        )
+        self.epochs += 1
+
+    def epoch(self) -> Sliced[float]:
+        """Sweep every node once. Returns the gain, or zero if rounding would swallow it."""
+        graph, iterate = self.graph, self.iterate
+        if not iterate.evaluated:
+            yield from iterate.evaluate()
+        self._stop_following()
+        while not iterate.fold():
+            yield
+        nodes, edges, gain = graph.nodes, graph.edges, 0.0
+        yield from iterate.copy_to_trial(self.rotations)
+        for first, last in spans(nodes, 1 + SPAN * nodes // (4 * (nodes + edges) + 1)):
+            if graph.nodes > nodes:  # The sweep reads the neighbours that have come since.
+                iterate.trial.rotations[nodes : graph.nodes] = self.rotations[nodes : graph.nodes]
+            gain += sweep(graph.links, first, last, iterate.trial.rotations)
+            yield
+        self.epochs += 1
+        if (fall := (yield from iterate.attempt(nodes, edges))) is None:
+            return 0.0
+        self.epoch_gain += fall
+        self._curvature.forget()
+        return gain
+
+    def consider(self, rotations: Array) -> Sliced[bool]:
+        """Go on from other `rotations`, if they cost less. The graph must not change meanwhile."""
+        yield from self.iterate.copy_to_trial(rotations)
+        self._stop_following()
+        self.iterate.fold(self.graph.nodes)
+        if (yield from self.iterate.attempt(self.graph.nodes, self.graph.edges)) is None:
+            return False
+        self.floor = 0.0
+        self.reopen()
+        return True
+
+    def refine(self) -> Sliced[None]:
+        """Try one quasi-Newton step on all rotations at once, unless too little is left."""
+        iterate, solver = self.iterate, (yield from self._prepare())
+        nodes, edges, reopened = solver.nodes, solver.edges, self._reopened
+        margin = BLIND_MARGIN if isinstance(solver, Diagonal) else 1.0
+        cost, predicted = self.cost, (yield from self._predict(solver))
+        floor = cost - LEAST_CAUTION * predicted / margin
+        if cost - floor <= self.slack * floor or predicted <= self._negligible(
+            IDLE_MARGIN * margin
+        ):
+            self.floor, self.converged = max(floor, self.floor), reopened == self._reopened
             return
-        gain = self.epoch()
+        if not self._curvature:
+            yield from solver.backward(iterate.direction, -1.0)
+        final, length = predicted <= self._negligible(margin), 1.0
+        while True:
+            for first, last in spans(nodes):
+                yield
+                move(
+                    self.rotations, iterate.direction, length, iterate.trial.rotations, first, last
+                )
+            self.refinements += 1
+            gain = yield from iterate.attempt(nodes, edges, 1e-4 * length * predicted, length)
+            if gain is not None or final or reopened != self._reopened or length <= 1e-3:
+                break
+            length *= 0.3
+        self.refinement_gain += gain or 0.0
+        if reopened != self._reopened:
+            return
+        if final:
+            self.floor, self.converged = max(floor, self.floor), True
+        elif gain is None:  # Rounding hides the gain, or the model is poor. An epoch will tell.
+            self._sweeping = self.stalled = not self._curvature
+            self._curvature.forget()
+        else:
+            # Plain steps are cheaper, and enough while each leaves a hundredth of the last.
+            slow, self._last_predicted = predicted > 0.01 * self._last_predicted, predicted
+            if slow or self._curvature:
+                gradients = iterate.trial.gradient, iterate.gradient
+                yield from self._curvature.remember(
+                    3 * nodes, length, iterate.direction, *gradients
+                )
+
+    def stationary(self, margin: float = 1.0) -> Sliced[bool]:
+        """Whether refinement would predict a negligible gain. Moves nothing."""
+        solver, reopened = (yield from self._prepare()), self._reopened
+        predicted = yield from self._predict(solver)
+        return predicted <= self._negligible(margin) and reopened == self._reopened
+
+    def _sweep_while_it_pays(self) -> Sliced[None]:
+        reopened, gain = self._reopened, (yield from self.epoch())
+        if reopened != self._reopened:
+            return
         paying = gain < PAYING_RATIO * self._last_gain
         if gain < MIXING_RATIO * self._last_gain < math.inf and not self.stalled:
             self.preconditioner.put_off()
@@ -95,94 +215,45 @@ class Descent:
             paying = False  # One idle epoch alone says nothing of the slow modes.
         self._sweeping, self._last_gain, self.stalled = paying, gain, False
 
-    def epoch(self) -> float:
-        """Sweep every node once. Returns the gain, or zero if rounding would swallow it."""
-        self._catch_up()
-        graph = self.graph
-        self._trial[: graph.nodes] = self.rotations[: graph.nodes]
-        gain = sweep(graph.links, 0, graph.nodes, self._trial)
-        regauge(graph, self._trial)  # Pinning the anchor in the sweep would slow it n times.
-        self.epochs += 1
-        self._drop_direction()
-        cost = self._trial_cost()
-        if not cost < self._cost:
-            return 0.0
-        self._accept(cost)
-        return gain
-
-    def refine(self) -> None:
-        """Try one quasi-Newton step on all rotations at once, or prepare for it."""
-        self._catch_up()
-        if not self._length and not self._aim():
-            return
-        nodes, predicted = self.graph.nodes, -2.0 * self._slope
-        margin = 1.0 if self.preconditioner.factor else BLIND_MARGIN
-        if predicted <= self._negligible(IDLE_MARGIN * margin):
-            self.converged, self._length = True, 0.0
-            return
-        final = predicted <= self._negligible(margin)
-        move(nodes, self.rotations, self._direction, self._length, self._trial)
-        cost = self._trial_cost()
-        self.refinements += 1
-        if cost < self._cost - 1e-4 * self._length * predicted:
-            # Plain steps are cheaper, and enough while each leaves a hundredth of the last.
-            if not final and (self._curvature or predicted > 0.01 * self._last_predicted):
-                gradients = self._gradient, self._trial_gradient
-                self._curvature.remember(3 * nodes, self._length, self._direction, *gradients)
-            self._accept(cost)
-            self._length, self._last_predicted = 0.0, predicted
-        elif self._length > 1e-3:
-            self._length *= 0.3
-        else:  # Either rounding hides the gain or the model is poor here. An epoch will tell.
-            self._sweeping = self.stalled = not self._curvature
-            self._drop_direction()
-        self.converged = final
-
-    def stationary(self, margin: float = 1.0) -> Sliced[bool]:
-        """Whether refinement would predict a negligible gain. Moves nothing."""
-        self._catch_up()
-        while not self._aim():
+    def _prepare(self) -> Sliced[LaplacianFactor | Diagonal]:
+        """Bring the preconditioner and the gradient up to date, at one and the same moment."""
+        iterate, preconditioner = self.iterate, self.preconditioner
+        if not iterate.evaluated:
+            yield from iterate.evaluate()
+        while True:
+            while not preconditioner.prepare():
+                yield
+            if not len(changed := iterate.changed):
+                break
+            if preconditioner.factor is not None:
+                preconditioner.factor.follow(changed, iterate.point.gradient)
+            if iterate.fold():
+                break
             yield
-        self._drop_direction()
-        return -2.0 * self._slope <= self._negligible(margin)
+        if self._curvature_of != (self._reopened, self.graph.nodes):
+            self._curvature_of = self._reopened, self.graph.nodes
+            self._curvature.forget()
+        return preconditioner.solver()
 
-    def _aim(self) -> bool:
-        if not self.preconditioner.prepare():
-            self._drop_direction()
-            return False
-        self._slope = self._curvature.direction(
-            3 * self.graph.nodes, self._gradient, self.preconditioner.apply, self._direction
-        )
-        self._length = 1.0
-        return True
+    def _predict(self, solver: LaplacianFactor | Diagonal) -> Sliced[float]:
+        """The gain of a whole step. With curvature in memory, this also finds its direction."""
+        gradient, direction = self.iterate.gradient, self.iterate.direction
+        if not self._curvature:
+            if not solver.following:
+                yield from solver.forward(gradient)
+            return 2.0 * solver.energy
 
-    def _drop_direction(self) -> None:
-        self._length = 0.0
-        self._curvature.forget()
+        def solve(vector: Array) -> Sliced[None]:
+            yield from solver.forward(vector)
+            self._stop_following()
+            yield from solver.backward(vector)
+
+        slope = yield from self._curvature.direction(3 * solver.nodes, gradient, solve, direction)
+        return -2.0 * slope
+
+    def _stop_following(self) -> None:
+        if self.preconditioner.factor is not None:
+            self.preconditioner.factor.following = False
 
     def _negligible(self, margin: float) -> float:
-        return margin * self.tolerance * self._cost + ROUNDING_FLOOR * self.graph.total_weight
-
-    def _catch_up(self) -> None:
-        """Bring the cost and gradient up to date, at the price of the new edges alone."""
-        graph = self.graph
-        if len(self._trial) != len(self.rotations):
-            self._trial = np.empty_like(self.rotations)
-            vectors = [np.empty(3 * len(self.rotations)) for _ in range(3)]
-            self._gradient, self._trial_gradient, self._direction = vectors
-            self.disturb()
-        if self._edges < graph.edges or self._nodes < graph.nodes:
-            span = self._nodes, graph.nodes, self._edges, graph.edges
-            self._cost += accumulate(graph.links, self.rotations, self._gradient, *span)
-            self._nodes, self._edges = graph.nodes, graph.edges
-            self._drop_direction()
-
-    def _trial_cost(self) -> float:
-        graph = self.graph
-        span = 0, graph.nodes, 0, graph.edges
-        return accumulate(graph.links, self._trial, self._trial_gradient, *span)
-
-    def _accept(self, cost: float) -> None:
-        self._cost = cost
-        self.rotations, self._trial = self._trial, self.rotations
-        self._gradient, self._trial_gradient = self._trial_gradient, self._gradient
+        return margin * self.tolerance * self.cost + ROUNDING_FLOOR * self.graph.total_weight

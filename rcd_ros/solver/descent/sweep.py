@@ -8,9 +8,10 @@ always a proper rotation, and never raises the cost.
 
 from __future__ import annotations
 
-from rcd_ros.graph.arrays import Links, seen_across
+from rcd_ros.graph.arrays import Links, Signed, seen_across
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
+from rcd_ros.solver.descent.cost import Point, turn_node
 
 Matrix = tuple[Quat, Quat, Quat, Quat]
 
@@ -41,34 +42,74 @@ def _top_eigenvector(m: Matrix, near: Quat) -> Quat:
     return unit(best)
 
 
+@inlined
+def _step(links: Links, rotations: Array, node: int) -> tuple[Quat, float]:
+    """The best rotation for a node that has edges, and the fall in cost that it gives."""
+    ends, measured, weights, start, degree, halves = links
+    xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0
+    for at in range(start[node], start[node] + degree[node]):
+        half = halves[at]
+        x, y, z, s = seen_across(ends, measured, rotations, half)
+        wx, wy, wz, ws = scaled((x, y, z, s), weights[half >> 1])
+        xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
+        yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s
+        zz, zs, ss = zz + wz * z, zs + wz * s, ss + ws * s
+    total = xx + yy + zz + ss
+    shrink = 1.0 / total
+    m = (
+        scaled((xx, xy, xz, xs), shrink),
+        scaled((xy, yy, yz, ys), shrink),
+        scaled((xz, yz, zz, zs), shrink),
+        scaled((xs, ys, zs, ss), shrink),
+    )
+    old = load(rotations, node)
+    new = _top_eigenvector(m, old)
+    # The difference of two Rayleigh quotients, in a form that does not cancel.
+    step = new[0] - old[0], new[1] - old[1], new[2] - old[2], new[3] - old[3]
+    gain = dot(new, _apply(m, new)) * dot(step, step) - dot(step, _apply(m, step))
+    return new, 8.0 * total * gain
+
+
 @kernel
 def sweep(links: Links, first: int, last: int, rotations: Array) -> float:
     """Take the step at nodes `first` to `last - 1`, in place. Returns the fall in cost."""
-    ends, measured, weights, start, degree, halves = links
-    gain = 0.0
+    total = 0.0
     for node in range(first, last):
-        if degree[node] == 0:
+        if links.degree[node]:
+            new, gain = _step(links, rotations, node)
+            store(rotations, node, new)
+            total += gain
+    return total
+
+
+@kernel
+def sweep_outwards(
+    links: Links, point: Point, nodes: int, queue: Array, queued: Array, size: int,
+    work: int, least_gain: float,
+) -> float:  # fmt: skip
+    """Take the step at the first `size` nodes of `queue`, and wherever it disturbs. As `sweep`.
+
+    A step that gains over `least_gain` queues its neighbours. The steps read `work` half-edges in
+    all, so they pass by a hub. `queued` is false for every node before and after.
+    """
+    ends, _, _, start, degree, halves = links
+    total, head = 0.0, 0
+    while head < size:
+        node = Signed(queue[head])
+        head += 1
+        if node >= nodes:  # It was removed after it was queued.
             continue
-        xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0
-        for at in range(start[node], start[node] + degree[node]):
-            half = halves[at]
-            x, y, z, s = seen_across(ends, measured, rotations, half)
-            wx, wy, wz, ws = scaled((x, y, z, s), weights[half >> 1])
-            xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
-            yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s
-            zz, zs, ss = zz + wz * z, zs + wz * s, ss + ws * s
-        total = xx + yy + zz + ss
-        shrink = 1.0 / total
-        m = (
-            scaled((xx, xy, xz, xs), shrink),
-            scaled((xy, yy, yz, ys), shrink),
-            scaled((xz, yz, zz, zs), shrink),
-            scaled((xs, ys, zs, ss), shrink),
-        )
-        old = load(rotations, node)
-        new = _top_eigenvector(m, old)
-        store(rotations, node, new)
-        # The difference of two Rayleigh quotients, in a form that does not cancel.
-        step = new[0] - old[0], new[1] - old[1], new[2] - old[2], new[3] - old[3]
-        gain += total * (dot(new, _apply(m, new)) * dot(step, step) - dot(step, _apply(m, step)))
-    return 8.0 * gain
+        queued[node] = False
+        if not 0 < degree[node] <= work:
+            continue
+        work -= degree[node]
+        new, gain = _step(links, point.rotations, node)
+        if gain > 0.0:
+            turn_node(links, point, node, new)
+            total += gain
+        for at in range(start[node], start[node] + degree[node] * (gain > least_gain)):
+            other = ends[halves[at] ^ 1]
+            if not queued[other] and size < len(queue):
+                queue[size], queued[other] = other, True
+                size += 1
+    return total

@@ -149,7 +149,8 @@ class Staircase:
                     return shift
             shift = high if high <= 2.0 * low else math.sqrt(low * high)
 
-    def _precondition(self, vector: Array) -> None:
+    def _precondition(self, vector: Array) -> Sliced[None]:
+        yield
         solved = self._metric.solve(vector.reshape(self.y.shape))
         _project(self.y, solved, self._normal)
         vector[:] = solved.reshape(-1)
@@ -167,7 +168,7 @@ class Staircase:
         self.cost, gradient = self._evaluate(self.y)
         for _ in range(min(STEPS_PER_LEVEL, self._steps_left)):
             self._steps_left -= 1
-            slope = curvature.direction(size, gradient, self._precondition, direction)
+            slope = yield from curvature.direction(size, gradient, self._precondition, direction)
             if -slope <= 1e-15 * self.cost:
                 return
             step = direction.reshape(self.y.shape)
@@ -179,7 +180,7 @@ class Staircase:
                 _orthonormalise(trial)
                 cost, trial_gradient = self._evaluate(trial)
                 if cost < self.cost + 1e-4 * length * slope:
-                    curvature.remember(size, length, direction, gradient, trial_gradient)
+                    yield from curvature.remember(size, length, direction, gradient, trial_gradient)
                     self.y, self.cost, gradient = trial, cost, trial_gradient
                     break
                 length *= 0.3

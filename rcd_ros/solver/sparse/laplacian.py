@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index, Links, Signed
+from rcd_ros.graph.arrays import Index, Links, Network, Signed
+from rcd_ros.graph.columns import column
 from rcd_ros.jit import Array, inlined, kernel
-from rcd_ros.slices import Sliced
+from rcd_ros.slices import SPAN, Sliced, finish, spans
 from rcd_ros.solver.sparse.pattern import (
     ENTRY,
     FIRST_WAITING,
@@ -23,6 +24,7 @@ from rcd_ros.solver.sparse.pattern import (
 )
 
 SLICE = 1_000_000  # Multiply-adds between pauses.
+SOLVE_SLICE = 400_000  # Entries, each of which takes three.
 TOP, ENTRIES, WORK = range(3)
 
 
@@ -36,6 +38,8 @@ class Columns(NamedTuple):
     rows: Array
     values: Array
     pivots: Array
+    forward: Array  # (3 n,) `L^-1 b` for the latest right-hand side, by column.
+    energy: Array  # (1,) `b^T (L D L^T)^-1 b`, which is its square over the pivots.
 
 
 @kernel
@@ -43,7 +47,7 @@ def _factor(
     links: Links, edges: int, order: Array, columns: Columns, waiting: Array, dense: Array, k: int
 ) -> int:
     ends, _, weights, first_half, degree, halves = links
-    position, start, end, _, rows, values, pivots = columns
+    position, start, end, _, rows, values, pivots, _, _ = columns
     work = 0
     while k < len(order) and work < SLICE:
         node = order[k]
@@ -74,22 +78,48 @@ def _factor(
     return k
 
 
+@inlined
+def _energy(x: Array, pivots: Array, k: int) -> float:
+    square = x[3 * k] ** 2 + x[3 * k + 1] ** 2 + x[3 * k + 2] ** 2
+    return square / pivots[k] if pivots[k] > 0.0 else 0.0
+
+
+@inlined
+def _eliminate(start: Array, end: Array, rows: Array, values: Array, x: Array, k: int) -> None:
+    a, b, c = x[3 * k], x[3 * k + 1], x[3 * k + 2]
+    for at in range(start[k], end[k]):
+        row, value = 3 * rows[at], values[at]
+        x[row] += value * a
+        x[row + 1] += value * b
+        x[row + 2] += value * c
+
+
 @kernel
-def _solve(columns: Columns, nodes: int, anchor: Array, vector: Array, x: Array) -> None:
-    position, start, end, _, rows, values, pivots = columns
-    for node in range(nodes):
+def _forward(columns: Columns, nodes: int, vector: Array, done: int) -> int:
+    """One slice of the 2 n steps that permute `vector` and solve with `L`. Returns those done."""
+    position, start, end, _, rows, values, pivots, x, energy = columns
+    last = min(nodes, done + SPAN)
+    for node in range(max(done, 0), last):
         k = 3 * position[node]
         x[k], x[k + 1], x[k + 2] = vector[3 * node], vector[3 * node + 1], vector[3 * node + 2]
-    for k in range(nodes):
-        a, b, c = x[3 * k], x[3 * k + 1], x[3 * k + 2]
-        for at in range(start[k], end[k]):
-            row, value = 3 * rows[at], values[at]
-            x[row] += value * a
-            x[row + 1] += value * b
-            x[row + 2] += value * c
-    for back in range(nodes):
-        k = Index(nodes - 1 - back)
-        scale = 1.0 / pivots[k] if pivots[k] > 0.0 else 0.0
+    done, work, total = max(done, last), 0, 0.0
+    while nodes <= done < 2 * nodes and work < SOLVE_SLICE:
+        k = Index(done - nodes)
+        _eliminate(start, end, rows, values, x, k)
+        total += _energy(x, pivots, k)
+        done, work = done + 1, work + 4 + end[k] - start[k]
+    energy[0] += total
+    return done
+
+
+@kernel
+def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: int) -> int:
+    """As `_forward`, for the rest of the solve. It overwrites `forward`."""
+    position, start, end, _, rows, values, pivots, x, _ = columns
+    work = 0
+    while done < nodes and work < SOLVE_SLICE:
+        k = Index(nodes - 1 - done)
+        scale = sign / pivots[k] if pivots[k] > 0.0 else 0.0
         a, b, c = scale * x[3 * k], scale * x[3 * k + 1], scale * x[3 * k + 2]
         for at in range(start[k], end[k]):
             row, value = 3 * rows[at], values[at]
@@ -97,11 +127,49 @@ def _solve(columns: Columns, nodes: int, anchor: Array, vector: Array, x: Array)
             b += value * x[row + 1]
             c += value * x[row + 2]
         x[3 * k], x[3 * k + 1], x[3 * k + 2] = a, b, c
-    for node in range(nodes):
-        k, root = 3 * position[node], 3 * position[anchor[node]]
-        vector[3 * node] = x[k] - x[root]
-        vector[3 * node + 1] = x[k + 1] - x[root + 1]
-        vector[3 * node + 2] = x[k + 2] - x[root + 2]
+        done, work = done + 1, work + 4 + end[k] - start[k]
+    last = min(2 * nodes, done + SPAN) if done >= nodes else done
+    for node in range(max(done - nodes, 0), last - nodes):
+        k = 3 * position[node]
+        vector[3 * node], vector[3 * node + 1], vector[3 * node + 2] = x[k], x[k + 1], x[k + 2]
+    return last
+
+
+@kernel
+def _follow(
+    columns: Columns, nodes: Array, change: Array, x: Array, reached: Array, stack: Array
+) -> int:
+    """Update `forward` for a `change` of the right-hand side at `nodes`, using the zeros `x`.
+
+    That touches only their paths up the elimination tree. Returns the work, and does none of it
+    if it is more than a slice.
+    """
+    position, start, end, _, rows, values, pivots, forward, energy = columns
+    top, work = len(stack), 0
+    for node in nodes:  # Each path goes in front of those that it runs into.
+        k, length = position[node], 0
+        while not reached[k] and work <= SOLVE_SLICE:
+            stack[length], reached[k] = k, True
+            length, work = length + 1, work + 4 + end[k] - start[k]
+            k = rows[start[k]] if end[k] > start[k] else k
+        for at in range(length):
+            top -= 1
+            stack[top] = stack[length - 1 - at]
+    for k in stack[top:]:
+        reached[k] = False
+    if work > SOLVE_SLICE:
+        return work
+    for node in nodes:
+        for axis in range(3):
+            x[3 * position[node] + axis] = change[3 * node + axis]
+    for k in stack[top:]:
+        _eliminate(start, end, rows, values, x, k)
+        energy[0] -= _energy(forward, pivots, k)
+        for at in range(3 * k, 3 * k + 3):
+            forward[at] += x[at]
+            x[at] = 0.0
+        energy[0] += _energy(forward, pivots, k)
+    return work
 
 
 @inlined
@@ -131,15 +199,17 @@ def _absorb(
     """Add edges from `edge` on for one slice. Returns the next, or -1 if the storage ran out.
 
     Each is a rank-one update (Gill, Golub, Murray and Saunders) along a path of the elimination
-    tree. `fresh` holds the rows that the next column on the path may lack.
+    tree. `fresh` holds the rows that the next column on the path may lack. The new `L` is the old
+    one times a matrix of rank one below its diagonal, so `forward` follows on the same path.
     """
     ends, _, weights, _, _, _ = links
-    position, start, end, limit, rows, values, pivots = columns
+    position, start, end, limit, rows, values, pivots, x, energy = columns
     stop = tally[WORK] + SLICE
     while edge < edges and tally[WORK] < stop:
         i, j = position[ends[2 * edge]], position[ends[2 * edge + 1]]
         k, fresh[0], count, weight = min(i, j), max(i, j), 1, weights[edge]
         dense[i], dense[j] = 1.0, -1.0
+        a = b = c = 0.0
         while count or end[k] > start[k]:
             first, last = Signed(start[k]), Signed(end[k])
             count = _absent(rows, first, last, fresh, count)
@@ -171,7 +241,12 @@ def _absorb(
                 old = dense[rows[at]]
                 dense[rows[at]] = old + p * values[at]
                 values[at] = keep * values[at] - gain * old
+            energy[0] -= _energy(x, pivots, k)
+            u, v, w = x[3 * k] - p * a, x[3 * k + 1] - p * b, x[3 * k + 2] - p * c
+            x[3 * k], x[3 * k + 1], x[3 * k + 2] = u, v, w
+            a, b, c = a + gain * u, b + gain * v, c + gain * w
             pivots[k], weight = pivot, weight * keep
+            energy[0] += _energy(x, pivots, k)
             tally[WORK] += 20 + end[k] - first
             k = rows[first]
         dense[k] = 0.0
@@ -180,29 +255,38 @@ def _absorb(
 
 
 class LaplacianFactor:
-    """Solves with the Laplacian of the first `nodes` and `edges` of a graph."""
+    """Solves with the Laplacian of the first `nodes` and `edges` of a graph.
 
-    def __init__(self, graph: Graph, pattern: Pattern, growing: bool) -> None:
+    After `forward`, and until `backward`, it is `following`: `energy` then keeps up with new edges
+    and with local changes of the right-hand side.
+    """
+
+    def __init__(self, graph: Network, pattern: Pattern, growing: bool) -> None:
         self.graph, self.pattern = graph, pattern
         self.nodes, self.edges = pattern.nodes, pattern.edges
+        self.following = False
         entries = len(pattern.rows)
         # Room that is never written costs no memory. When it runs out the factor is built anew.
         room = 2 * self.nodes + 256 if growing else self.nodes
         pool = 6 * entries + 16 * room if growing else entries
-        indices = [np.zeros(room, Index) for _ in range(3)]
+        zeros = column if growing else lambda rows, dtype=float: np.zeros(rows, dtype)
+        position, start, end, limit, self._fresh = (zeros(room, dtype=Index) for _ in range(5))
         self.columns = Columns(
-            np.arange(room, dtype=Index), indices[0], indices[1], indices[2],
-            np.empty(pool, Index), np.empty(pool), np.zeros(room),
+            position, start, end, limit, np.empty(pool, Index), np.empty(pool),
+            zeros(room), zeros(3 * room), np.zeros(1),
         )  # fmt: skip
         self._tally = np.array([entries, entries, 0], np.int64)
-        self._dense, self._fresh = np.zeros(room), np.empty(room, Index)
-        self._permuted = np.empty(3 * room)
+        self._dense, self._reached = zeros(3 * room), zeros(room, dtype=bool)
 
     def compute(self) -> Sliced[None]:
         pattern, columns, nodes = self.pattern, self.columns, self.nodes
-        columns.position[:nodes], columns.start[:nodes] = pattern.position, pattern.start[:-1]
-        columns.end[:nodes] = columns.limit[:nodes] = pattern.start[1:]
-        columns.rows[: len(pattern.rows)] = pattern.rows
+        for first, last in spans(nodes):
+            own = slice(first, last)
+            entries = slice(pattern.start[first], pattern.start[last])
+            columns.position[own], columns.start[own] = pattern.position[own], pattern.start[own]
+            columns.end[own] = columns.limit[own] = pattern.start[first + 1 : last + 1]
+            columns.rows[entries] = pattern.rows[entries]
+            yield
         waiting, k = waiting_lists(nodes), 0
         while k < nodes:
             yield
@@ -215,29 +299,53 @@ class LaplacianFactor:
 
     @property
     def update_work(self) -> int:
-        """Multiply-adds spent in `absorb` so far."""
+        """Multiply-adds spent in `absorb` and `follow` so far."""
         return int(self._tally[WORK])
+
+    @property
+    def energy(self) -> float:
+        return float(self.columns.energy[0])
 
     def absorb(self) -> bool:
         """Take in one slice of the graph's newer edges. False leaves the factor unusable."""
-        graph = self.graph
-        if graph.nodes > len(self._dense):
+        graph, position = self.graph, self.columns.position
+        if graph.nodes > len(position):
             return False
+        position[self.nodes : graph.nodes] = range(self.nodes, graph.nodes)
         self.nodes = graph.nodes
         scratch = self._dense, self._fresh, self._tally
         self.edges = _absorb(graph.links, self.edges, graph.edges, self.columns, *scratch)
         return self.edges >= 0
 
+    def follow(self, nodes: Array, change: Array) -> None:
+        """The right-hand side gains `change` (3 n,), which is zero but at `nodes`."""
+        if self.following and len(nodes) <= SPAN:
+            work = _follow(self.columns, nodes, change, self._dense, self._reached, self._fresh)
+            self._tally[WORK] += work
+            self.following = work <= SOLVE_SLICE
+        else:
+            self.following = False
+
+    def forward(self, vector: Array) -> Sliced[None]:
+        """Begin a solve for `vector` (3 n,), which sums to zero on each component."""
+        self.following, self.columns.energy[0], done = False, 0.0, 0
+        while (done := _forward(self.columns, self.nodes, vector, done)) < 2 * self.nodes:
+            yield
+        self.following = True
+
+    def backward(self, out: Array, sign: float = 1.0) -> Sliced[None]:
+        """End it, with the solution that is zero at each component's last column."""
+        self.following, done = False, 0
+        while (done := _backward(self.columns, self.nodes, sign, out, done)) < 2 * self.nodes:
+            yield
+
     def solve(self, vector: Array) -> None:
-        """Replace `vector` (3 n,), which sums to zero on each component, by `L^-1 vector`.
-
-        Of all solutions, it takes the one that is zero at the anchors.
-        """
-        _solve(self.columns, self.nodes, self.graph.anchor, vector, self._permuted)
+        """Both halves at once, in place."""
+        finish(self.forward(vector))
+        finish(self.backward(vector))
 
 
-def factorise(graph: Graph, pattern: Pattern, growing: bool = False) -> Sliced[LaplacianFactor]:
+def factorise(graph: Network, pattern: Pattern, growing: bool = False) -> Sliced[LaplacianFactor]:
     factor = LaplacianFactor(graph, pattern, growing)
-    yield
     yield from factor.compute()
     return factor

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index, Links
+from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.sparse.memory import copied, filled, spans
@@ -207,7 +207,7 @@ def _eliminate(node: Array, heads: Array, pool: Array, order: Array, state: Arra
         work += 4
 
 
-def elimination_order(graph: Graph, most_entries: int) -> Sliced[Array | None]:
+def elimination_order(graph: Network, most_entries: int) -> Sliced[Array | None]:
     """Order the nodes that `graph` has now. None if the factor would pass `most_entries`."""
     nodes, edges = graph.nodes, graph.edges
     node = (yield from filled(16 * nodes, 0, np.int32)).reshape(nodes, 16)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index, Links
+from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.sparse.memory import copied, filled, spans
@@ -70,7 +70,7 @@ def _walk_rows(
     return row
 
 
-def analyse(graph: Graph) -> Sliced[Pattern | None]:
+def analyse(graph: Network) -> Sliced[Pattern | None]:
     """The pattern for `graph` as it is now, or None if the factor would be too large."""
     nodes, edges = graph.nodes, graph.edges
     most = max(MOST_ENTRIES, MOST_ENTRIES_PER_EDGE * edges)

@@ -1,0 +1,44 @@
+"""Arrays with room to grow, which cost memory only for the rows that are written."""
+
+from __future__ import annotations
+
+import mmap
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rcd_ros.jit import Array
+
+# Steps this wide make copies rare and early. The last is above the limits on nodes and edges.
+_CAPACITIES = (2**9, 2**13, 2**17, 2**21, 2**24, 2**26, 2**32)
+_LEAST_MAPPED = 2**20  # bytes
+_UNRESERVED = mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0x4000)
+
+
+def capacity_for(rows: int) -> int:
+    return next(capacity for capacity in _CAPACITIES if capacity >= rows)
+
+
+def column(rows: int, *shape: int, dtype: Any = float) -> Array:
+    """Zeros. Large ones are address space alone, until they are written."""
+    size = rows * int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size < _LEAST_MAPPED:
+        return np.zeros((rows, *shape), dtype)
+    pages = mmap.mmap(-1, size, flags=_UNRESERVED)
+    with suppress(OSError):  # A kernel without huge pages does not know the advice.
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, dtype).reshape(rows, *shape)
+
+
+def grown(array: Array, rows: int) -> Array:
+    """A copy with this many rows. The new ones are zero."""
+    longer = column(rows, *array.shape[1:], dtype=array.dtype)
+    if array.any():
+        longer[: len(array)] = array
+    return longer
+
+
+def with_grown(columns: Any, rows: int, *names: str) -> Any:
+    """The named tuple `columns`, with these of its arrays grown."""
+    return columns._replace(**{name: grown(getattr(columns, name), rows) for name in names})

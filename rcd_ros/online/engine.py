@@ -1,0 +1,212 @@
+"""The online engine: keeps the estimate up with the store, within a time budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import NamedTuple
+
+from rcd_ros.errors import InputError
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.store import Store
+from rcd_ros.online.estimate import Estimate
+from rcd_ros.online.inliers import Inliers
+from rcd_ros.online.jobs import Certification, Copy
+from rcd_ros.online.kernels import load_kernels
+from rcd_ros.solver.descent.paper import SCHEDULES
+from rcd_ros.solver.proof.certificate import is_certified
+from rcd_ros.solver.robust.selection import checked_scale
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
+
+SLACK = 1e-4  # While edges keep coming, an update ends within this share of the lowest cost.
+
+
+class Report(NamedTuple):
+    """The averager's state. Counts of work are totals since it was made."""
+
+    status: str
+    cost: float
+    lower_bound: float | None
+    nodes: int
+    edges: int
+    components: int
+    rejected: int
+    epochs: int
+    refinements: int
+    escapes: int
+    certified_nodes: int  # The size of the latest graph whose optimum was proven.
+    certified_edges: int
+    epoch_gain: float = 0.0  # How far the epochs of all updates have lowered the cost,
+    refinement_gain: float = 0.0  # and their refinements.
+
+
+class Engine:
+    """Use it from one thread at a time. Its subclasses are the ways in for edges."""
+
+    def __init__(
+        self, store: Store, method: str, robust: bool, scale: float | None, translations: bool
+    ) -> None:
+        if not isinstance(method, str) or method not in SCHEDULES:
+            raise InputError(f"method must be one of {', '.join(SCHEDULES)}, not {method!r}")
+        scale = checked_scale(scale)
+        self._store, self._estimate = store, Estimate(store, method)
+        self._inliers = Inliers(self._estimate, scale, translations) if robust else None
+        self._has_new_edges = False
+        self._escapes = self._tried = 0  # `_tried` is the last revision that a proof was for.
+        self._seconds = 0.0
+        load_kernels(robust)
+
+    def update(self, budget: float | None = 0.02) -> Report:
+        """Work until converged, or for `budget` seconds. The next call goes on from there.
+
+        With a budget and new edges, converged means within 1e-4 of the lowest cost in the basin.
+        """
+        if budget is not None and not budget >= 0.0:
+            raise InputError(f"budget must be None or seconds from 0 up, not {budget!r}")
+        return self._update(budget, polish=budget is None or not self._has_new_edges)
+
+    def _update(self, budget: float | None, polish: bool) -> Report:
+        now = began = perf_counter()
+        deadline, longest = math.inf if budget is None else began + budget, 0.0
+        self._has_new_edges = False
+        self._reconnect()
+        self._estimate.aim(0.0 if polish else SLACK)
+        while self._work_one_slice():
+            before, now = now, perf_counter()
+            longest = max(longest, now - before)
+            if now + longest > deadline:
+                break
+        self._seconds += now - began
+        return self.report()
+
+    def _work_one_slice(self) -> bool:
+        """The steps of an update, the most pressing first. False when none is left."""
+        estimate, inliers = self._estimate, self._inliers
+        if inliers and inliers.enforcing:
+            inliers.step()  # Finish letting in and leaving out what a review has decided.
+        elif estimate.seeds:
+            estimate.sweep()  # RCD steps, from the changed edges outwards.
+        elif estimate.busy:
+            return estimate.descend()  # Refine all nodes, if the gain that is left calls for it.
+        elif inliers and inliers.busy:
+            inliers.step()  # Judge the closures that were held back, or review them all.
+        else:
+            return False
+        return True
+
+    def report(self) -> Report:
+        """The state of things, in O(1)."""
+        self._reconnect()
+        store, estimate, inliers = self._store, self._estimate, self._inliers
+        descent, edges = estimate.descent, len(store)
+        cost, bound, status = descent.cost, estimate.lower_bound, CONVERGED
+        if inliers and inliers.busy:
+            status, bound = IN_PROGRESS, None
+        elif estimate.busy:
+            status = IN_PROGRESS
+        elif inliers and not inliers.reviewed:  # The edges to keep are not settled yet.
+            bound = None
+        elif estimate.proven and is_certified(cost, bound, store.total_weight):
+            status = CERTIFIED
+        proven = (store.nodes, store.edges) if estimate.proven else estimate.last_proven
+        return Report(
+            status, cost, bound, store.nodes, edges, estimate.components, edges - store.edges,
+            descent.epochs, descent.refinements, self._escapes, *proven,
+            descent.epoch_gain, descent.refinement_gain,
+        )  # fmt: skip
+
+    def solution(self) -> Solution:
+        """A copy of the whole estimate as it stands, with the oldest node first."""
+        report, copy = self.report(), Copy(self._store)
+        rotations = self._estimate.orientations(self._store.by_age())
+        return Solution(
+            ids=copy.problem.ids.copy(),
+            quaternions_xyzw=rotations.copy(),
+            cost=report.cost,
+            lower_bound=report.lower_bound,
+            status=report.status,
+            components=report.components,
+            epochs=report.epochs,
+            refinements=report.refinements,
+            escapes=report.escapes,
+            seconds=self._seconds,
+            evidence=Evidence(copy.problem, rotations, copy.kept),
+            inlier_scale=(self._inliers.mixture.scale or None) if self._inliers else None,
+        )
+
+    def certify(self, pause: Callable[[], object] | None = None) -> Solution:
+        """Prove the estimate optimal, leaving a local minimum first if it is in one."""
+        began = perf_counter()
+        job = self.certification()
+        if job is not None:
+            job.run(pause)
+            self.merge(job)
+        self._seconds += perf_counter() - began
+        return self.solution()
+
+    def certification(self) -> Certification | None:
+        """A snapshot whose `run` may be called in any thread. None if this graph was tried."""
+        self._reconnect()
+        inliers = self._inliers
+        review = inliers.review() if inliers and not inliers.reviewed else None
+        if self._tried == self._estimate.revision and review is None:
+            return None
+        return Certification(self._estimate, review)
+
+    def merge(self, job: Certification) -> bool:
+        """Combine a finished `job` with the changes made since. True if anything changed."""
+        estimate = self._estimate
+        if job.owner is not estimate or job.outcome is None:
+            raise InputError("merge takes a certification of this averager that has run to its end")
+        self._reconnect()
+        if job.review is None or self._inliers is None:
+            return self._merge(job, job.revision)
+        current = job.revision == estimate.revision
+        if self._inliers.adopt(job.review):  # The graph is now the job's, with what came since.
+            self._merge(job, estimate.revision if current else job.revision)
+        return True
+
+    def _merge(self, job: Certification, revision: int) -> bool:
+        """`job` is for the graph as it was at `revision`."""
+        estimate, outcome = self._estimate, job.outcome
+        if outcome is None or revision <= self._tried:
+            return False
+        self._tried, current = revision, revision == estimate.revision
+        estimate.descent.epochs += outcome.epochs
+        estimate.descent.refinements += outcome.refinements
+        if outcome.status == CERTIFIED:
+            estimate.last_proven = job.graph.nodes, job.graph.edges
+        if not current and not outcome.escapes:
+            return False  # The running estimate is in the same basin, and further on.
+        adopted = estimate.adopt(job.copy.ages, outcome.rotations, job.graph.anchor)
+        self._escapes += outcome.escapes if adopted else 0
+        if current:
+            estimate.seeds.clear()
+            estimate.descent.converged = estimate.polished = outcome.status != IN_PROGRESS
+            estimate.lower_bound, estimate.proven = outcome.lower_bound, outcome.status == CERTIFIED
+        return current or adopted
+
+    def _admit(self, number: int) -> None:
+        """Take up an edge that has just been added to the store."""
+        self._has_new_edges = True
+        if self._inliers:
+            self._inliers.admit(number)
+        else:
+            self._estimate.keep(number)
+
+    def _remove_edge(self, number: int) -> None:
+        if self._inliers:
+            self._inliers.note_withdrawal(number)
+        if self._store.is_kept(number):
+            self._estimate.leave_out(number)
+        self._store.remove_edge(number)
+
+    def _remove_node(self, node: NodeId) -> None:
+        for number in self._store.at(self._store.rows[node]):
+            self._remove_edge(number)
+        self._estimate.remove_node(node)
+
+    def _reconnect(self) -> None:
+        if self._inliers:
+            self._inliers.reconnect()

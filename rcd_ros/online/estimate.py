@@ -1,0 +1,181 @@
+"""The rotations that go with the store's kept edges, and what is proven about them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.graph.columns import column, with_grown
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.store import Store
+from rcd_ros.jit import Array
+from rcd_ros.online import components as kernels
+from rcd_ros.online.components import ALONE, CLOSED_LOOP, LEFT_OUT, Components
+from rcd_ros.quaternions import IDENTITY, Quat
+from rcd_ros.slices import Sliced, finish
+from rcd_ros.solver.descent.cost import count_edge
+from rcd_ros.solver.descent.paper import SCHEDULES
+from rcd_ros.solver.descent.schedule import Descent
+from rcd_ros.solver.placement import assemble
+
+# A descent without slack ends with the step that was predicted to gain less than this share.
+TOLERANCE = 1e-6
+MOST_SEEDS, SWEEP_QUEUE = 512, 8192  # These bound the time of a local sweep.
+
+
+class Estimate:
+    """Its rotations are in any gauge: `orientation` turns them into the input's frame."""
+
+    def __init__(self, store: Store, method: str) -> None:
+        self.store, self.method = store, method
+        size = len(store.given)
+        self.descent = Descent(store, column(size, 4), TOLERANCE, growing=True)
+        self.descent.converged = self.polished = True
+        self.parts = Components(*(column(size + 1, dtype=np.int32) for _ in Components._fields))
+        self.components = self.splits = 0
+        self.seeds: list[int] = []  # Nodes where edges have changed since the last sweep.
+        # An edge that closes no loop is met exactly and moves no optimum, so these outlive it.
+        self.lower_bound: float | None = 0.0
+        self.proven = True
+        self.revision = 0  # Counts the changes that can move the optimum.
+        self.last_proven = 0, 0  # Nodes and edges.
+        self._descending: Sliced[None] | None = None
+        self._queue, self._queued = np.empty(SWEEP_QUEUE, np.int32), column(size, dtype=bool)
+        self._nodes, self._firsts_known = 0, True
+
+    @property
+    def busy(self) -> bool:
+        return self._descending is not None or not self.descent.converged
+
+    def make_room(self) -> None:
+        """Call after adding nodes or edges to the store."""
+        store, iterate = self.store, self.descent.iterate
+        size = len(store.given)
+        if size > len(self._queued) or len(store.marks) > len(iterate.point.costs):
+            self._descending = None
+            iterate.grow(size)
+            self.parts = with_grown(self.parts, size + 1, *Components._fields)
+            self._queued = column(size, dtype=bool)
+        if store.nodes > self._nodes:
+            iterate.point.rotations[self._nodes : store.nodes] = IDENTITY
+            self.components += store.nodes - self._nodes
+            self._nodes = store.nodes
+
+    def keep(self, number: int, may_close: bool = True) -> bool:
+        """Let an edge into the estimate, unless it closes a loop and may not."""
+        store, descent = self.store, self.descent
+        effect, i, j, weight = kernels.link(
+            store.links, store.index, descent.iterate.point, self.parts,
+            number, store.edges, may_close,
+        )  # fmt: skip
+        if effect == LEFT_OUT:
+            return False
+        if effect == CLOSED_LOOP:
+            self._disturb(j, i)
+        else:
+            self.components -= 1
+            if effect > 1 and not descent.converged:  # A step under way is for their old frames.
+                descent.reopen()
+        store.edges += 1
+        store.total_weight += weight
+        return True
+
+    def leave_out(self, number: int) -> None:
+        """Take a kept edge out of the estimate. Its component may split."""
+        store, descent, point = self.store, self.descent, self.descent.iterate.point
+        row, last, weight = int(store.index.row[number]), store.edges - 1, store.total_weight
+        i, j = store.links.ends[2 * row : 2 * row + 2].tolist()
+        self._disturb(j, i)
+        self._descending = None
+        descent.preconditioner.note_removal(row)
+        count_edge(store.links, point, row, -1.0)
+        point.costs[row] = point.costs[last]
+        store.leave_out(number)
+        if kernels.split(store.links, self.parts, i, j):
+            self.components, self.splits = self.components + 1, self.splits + 1
+            self._firsts_known = False
+        else:
+            descent.floor = 0.0
+        if store.total_weight <= 1e-6 * weight:  # Rounding is most of what the sums have left.
+            descent.disturb()
+            finish(descent.iterate.evaluate())
+
+    def remove_node(self, node: NodeId) -> None:
+        """Remove from the store too a node that has no edges."""
+        label, row, last = self.parts.label, self.store.rows[node], self.store.nodes - 1
+        self._descending, self._firsts_known = None, False
+        self.descent.preconditioner.reset()
+        self.descent.iterate.move_node(last, row)
+        kernels.free_label(self.parts, label[row])
+        label[row] = label[last]
+        label[last] = ALONE
+        self.store.remove_node(node)
+        self._nodes, self.components = last, self.components - 1
+
+    def aim(self, slack: float) -> None:
+        """Settle for this share above the lowest cost, from the next slice on."""
+        self.descent.slack = slack if self.method == "auto" else 0.0
+        if not (slack or self.polished or self.busy):
+            self.descent.reopen()
+
+    def sweep(self) -> None:
+        """RCD steps from the changed edges outwards."""
+        seeds, self.seeds = self.seeds, []
+        self._queue[: len(seeds)] = seeds
+        self.descent.sweep_from(self._queue, self._queued, len(seeds))
+
+    def descend(self) -> bool:
+        """One slice of the method's schedule. False if that has ended without converging."""
+        self._descending = self._descending or SCHEDULES[self.method](self.descent)
+        if next(self._descending, True):
+            self._descending, self.polished = None, not self.descent.slack
+            return self.descent.converged
+        return True
+
+    def adopt(self, ages: Array, rotations: Array, anchor: Array) -> bool:
+        """Take the `rotations` of an older graph, if that lowers the cost.
+
+        `ages` name its nodes, and `anchor` its components. Those stay rigid, as do the nodes that
+        have come since, and they meet along today's edges.
+        """
+        store = self.store
+        now = store.index.age[: store.nodes]
+        old = np.flatnonzero(np.isin(now, ages))
+        places = np.searchsorted(ages, now[old])
+        candidate, group = (
+            self.descent.rotations[: store.nodes].copy(),
+            np.full(len(now), len(ages)),
+        )
+        candidate[old], group[old] = rotations[places], anchor[places]
+        assemble(store, candidate, group)
+        self._descending = None
+        if not finish(self.descent.consider(candidate)):
+            return False
+        self.polished = False
+        return True
+
+    def orientation(self, row: int) -> Quat:
+        return kernels.orientation(*self.gauge(), row)
+
+    def orientations(self, rows: Array | slice) -> Array:
+        nodes = np.arange(self.store.nodes)[rows] if isinstance(rows, slice) else rows
+        out = np.empty((len(nodes), 4))
+        kernels.orientations(*self.gauge(), nodes, out)
+        return out
+
+    def gauge(self) -> tuple[Array, Array, Array, Array]:
+        """What the `orientation` kernel needs."""
+        store, parts = self.store, self.parts
+        if not self._firsts_known:
+            kernels.find_firsts(parts, store.index.age, store.nodes)
+            self._firsts_known = True
+        return parts.label, parts.first, store.given, self.descent.rotations
+
+    def _disturb(self, *nodes: int) -> None:
+        """The edges at these nodes are about to change, and with them the optimum."""
+        if self.proven:
+            self.last_proven = self.store.nodes, self.store.edges
+        self.lower_bound, self.proven, self.polished = None, False, False
+        self.revision += 1
+        self.descent.reopen()
+        if self.method == "auto" and len(self.seeds) < MOST_SEEDS:
+            self.seeds += nodes

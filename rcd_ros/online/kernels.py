@@ -1,0 +1,49 @@
+"""Loads the kernels of the online engine before they are needed against a deadline."""
+
+from __future__ import annotations
+
+import gc
+from functools import cache
+
+import numpy as np
+
+from rcd_ros.graph.store import Store
+from rcd_ros.online.estimate import Estimate
+from rcd_ros.online.jobs import Copy
+from rcd_ros.quaternions import exp
+from rcd_ros.slices import finish
+from rcd_ros.solver.descent.curvature import Curvature
+from rcd_ros.solver.descent.preconditioner import Diagonal
+from rcd_ros.solver.warmup import warm_up_selection
+
+
+@cache
+def load_kernels(robust: bool) -> None:
+    """Take a small graph through everything that adding, withdrawing and updating can call."""
+    store = Store()
+    estimate = Estimate(store, "auto")
+    descent = estimate.descent
+    store.add_nodes(range(4))
+    store.grow(len(store.given) + 1, len(store.marks) + 1)
+    store.repack()
+    estimate.make_room()
+    for k in range(5):
+        estimate.keep(store.add_edge(k % 3, (k + 1) % 3, exp(0.01 * k, 0.02, 0.03), 1.0, 1))
+        estimate.sweep()
+        finish(descent.stationary())
+    epoch = descent.epoch()
+    next(epoch)
+    estimate.keep(store.add_edge(0, 3, exp(0.0, 0.0, 0.0), 1.0, 1))
+    finish(epoch)
+    estimate.keep(store.add_edge(1, 0, exp(0.0, 0.0, 0.0), 1.0, 1))
+    finish(descent.refine())
+    estimate.leave_out(5)
+    store.remove_edge(5)
+    estimate.remove_node(3)
+    estimate.orientation(0)
+    estimate.adopt(Copy(store).ages, estimate.orientations(slice(None)), np.zeros(3, int))
+    finish(Diagonal(store).forward(np.zeros(9)))
+    finish(Curvature(1).remember(3, 1.0, *np.eye(3)))
+    if robust:
+        warm_up_selection()
+    gc.collect()  # Loading makes a full collection due, which would take an update 40 ms.

@@ -1,0 +1,129 @@
+"""The engine as the node and `rcd replay` drive it: changes come in, and whole poses go out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.graph.arrays import Links, Signed
+from rcd_ros.graph.pose_graph import Delta, PoseGraph
+from rcd_ros.graph.records import GraphChange, Poses
+from rcd_ros.jit import Array, kernel
+from rcd_ros.online.components import orientation
+from rcd_ros.online.engine import Engine, Report
+from rcd_ros.online.snapshot import Snapshot
+from rcd_ros.quaternions import matrix
+from rcd_ros.settings import Settings
+
+
+@kernel
+def _dead_reckon(
+    links: Links, number: Array, age: Array, translations: Array,
+    gauge: tuple[Array, Array, Array, Array], nodes: Array, positions: Array,
+) -> None:  # fmt: skip
+    """Place each of `nodes`, oldest first, by one kept edge to an older node, if it has one."""
+    ends, _, _, start, degree, halves = links
+    for node in nodes:
+        for half in halves[start[node] : start[node] + degree[node]]:
+            older, edge = ends[half ^ 1], half >> 1
+            if age[older] < age[node]:
+                turn = matrix(orientation(*gauge, Signed(ends[2 * edge])))
+                x, y, z, _ = translations[number[edge]]
+                for axis in range(3):
+                    step = turn[3 * axis] * x + turn[3 * axis + 1] * y + turn[3 * axis + 2] * z
+                    positions[node, axis] = positions[older, axis] + (step if half & 1 else -step)
+                break
+
+
+class PoseEngine(Engine):
+    """Its positions are the last ones solved for, continued along the newer edges."""
+
+    def __init__(self, settings: Settings, graph: PoseGraph) -> None:
+        """It takes up what `graph` holds already."""
+        scale, judged = settings.inlier_scale or None, settings.judges_translations
+        super().__init__(graph.store, settings.method, settings.robust, scale, judged)
+        self.settings, self.graph = settings, graph
+        self._placed_age = 0  # Nodes from this age on have no position yet.
+        self._has_translations = False
+        self._moves = 0
+        self._solved_version = self.version
+        self._take_up(graph.store.by_arrival(), first_age=graph.store.next_age)
+        self._place(np.empty(0, np.int64))
+
+    @property
+    def version(self) -> tuple[int, ...]:
+        """Changes whenever old nodes may have moved. A trajectory that only grows keeps it."""
+        descent = self._estimate.descent
+        return self._moves, self._estimate.revision, descent.epochs, descent.refinements
+
+    @property
+    def positions_solved(self) -> bool:
+        """Whether the positions need no linear solve."""
+        wanted = self.settings.positions and self._has_translations
+        return not wanted or self.version == self._solved_version
+
+    def apply(self, change: GraphChange) -> Delta:
+        """Take in `change`, or raise `LimitError` and stay as before."""
+        delta = self.graph.extend(change)
+        self.follow(delta)
+        return delta
+
+    def follow(self, delta: Delta) -> None:
+        """The second half of `apply`, for a caller that has extended the graph itself."""
+        self._take_up(delta.added, self._store.next_age - len(delta.added_nodes))
+        for number in delta.removed.tolist():
+            self._remove_edge(number)
+        for node in delta.removed_nodes:
+            self._remove_node(node)
+        self._moves += bool(delta.removed_nodes or set(delta.posed).difference(delta.added_nodes))
+        self.graph.prune(delta)
+
+    def work(self, budget: float, idle: bool) -> Report:
+        """`update`, for a caller that knows best whether more edges are about to come."""
+        return self._update(budget, polish=idle)
+
+    def poses(self) -> Poses:
+        """A copy, oldest first."""
+        self._place_new_nodes()
+        order = self._store.by_age()
+        rows = np.hstack([self._store.positions[order], self._estimate.orientations(order)])
+        return Poses(list(self._store.rows), rows)
+
+    def snapshot(self) -> Snapshot:
+        self._place_new_nodes()
+        return Snapshot.of(self._store, self.solution(), self.settings.judges_translations)
+
+    def solved_snapshot(self) -> Snapshot:
+        snapshot = self.snapshot()
+        return snapshot if self.positions_solved else snapshot.with_solved_positions()
+
+    def adopt_positions(self, solved: Snapshot, version: tuple[int, ...]) -> None:
+        """Take those of a snapshot at `version`, which may have been solved in another thread."""
+        store, ages = self._store, self._store.index.age[: self._store.nodes]
+        old = np.flatnonzero(ages <= solved.ages.max(initial=-1))
+        store.positions[old] = solved.positions[np.searchsorted(solved.ages, ages[old])]
+        self._placed_age, self._solved_version = solved.ages.max(initial=-1) + 1, version
+
+    def _take_up(self, numbers: Array, first_age: int) -> None:
+        """Admit new edges. Nodes from `first_age` on came with them."""
+        store = self._store
+        self._estimate.make_room()
+        for number in numbers.tolist():
+            self._admit(number)
+        self._has_translations |= bool(store.translations[numbers, :3].any())
+        younger = store.index.age[store.ends_of(numbers)].max(axis=1)
+        self._moves += len(set(younger[younger >= first_age].tolist())) < len(numbers)
+
+    def _place_new_nodes(self) -> None:
+        store = self._store
+        self._reconnect()
+        if self.settings.positions and self._placed_age < store.next_age:
+            self._place(store.since(self._placed_age))
+            self._placed_age = store.next_age
+
+    def _place(self, nodes: Array) -> None:
+        store, index = self._store, self._store.index
+        store.positions[nodes] = store.given_positions[nodes]
+        gauge = self._estimate.gauge()
+        _dead_reckon(
+            store.links, index.number, index.age, store.translations, gauge, nodes, store.positions
+        )

@@ -1,0 +1,104 @@
+"""The rotations of a descent, and a trial point that takes their place only if it costs less."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcd_ros.graph.arrays import Network
+from rcd_ros.graph.columns import column, grown
+from rcd_ros.jit import Array
+from rcd_ros.slices import SPAN, Sliced, finish, spans
+from rcd_ros.solver.descent.cost import Point, accumulate, catch_up, fold
+
+
+class Iterate:
+    """The whole gradient is `gradient` plus that of `point`, which gathers the local changes.
+
+    So a pass in slices reads a gradient that stands still, while between its slices the graph may
+    grow and single nodes may turn. No pass survives a removal.
+    """
+
+    def __init__(self, graph: Network, rotations: Array, growing: bool) -> None:
+        self.graph = graph
+        nodes, edges = len(rotations), len(graph.links.weights)
+        zeros = column if growing else lambda *shape, dtype=float: np.zeros(shape, dtype)
+        lists = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool)
+        self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *lists)
+        self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *lists)
+        self.gradient, self.direction = zeros(3 * nodes), zeros(3 * nodes)
+        self.evaluated = growing
+
+    @property
+    def cost(self) -> float:
+        if not self.evaluated:
+            finish(self.evaluate())
+        high, low = self.point.total.tolist()
+        return max(high + low, 0.0)
+
+    @property
+    def changed(self) -> Array:
+        return self.point.changed[1 : 1 + self.point.changed[0]]
+
+    def fold(self, most: int = SPAN) -> bool:
+        """Bring `gradient` up to date at so many nodes. True if those were all."""
+        fold(self.point, self.gradient, most)
+        return not self.point.changed[0]
+
+    def evaluate(self) -> Sliced[None]:
+        """Work out the cost and gradient afresh."""
+        yield from self.copy_to_trial(self.point.rotations)
+        yield from self.attempt(self.graph.nodes, self.graph.edges, least_gain=-np.inf)
+        self.evaluated = True
+
+    def copy_to_trial(self, rotations: Array) -> Sliced[None]:
+        for first, last in spans(self.graph.nodes):
+            self.trial.rotations[first:last] = rotations[first:last]
+            yield
+
+    def attempt(
+        self, nodes: int, edges: int, least_gain: float = 0.0, length: float = 0.0
+    ) -> Sliced[float | None]:
+        """Evaluate the trial rotations, which are for so many `nodes` and `edges` of the graph.
+
+        If they gain over `least_gain`, adopt them and return the gain. A `length` says that they
+        are this step along `direction`.
+        """
+        graph, point, trial = self.graph, self.point, self.trial
+        trial.total[:] = 0.0
+        for first, last in spans(3 * nodes, 6 * SPAN):
+            if first:
+                yield
+            trial.gradient[first:last] = 0.0
+        for first, last in spans(edges):
+            yield
+            accumulate(graph.links, trial, first, last)
+        changes = max(point.changed[0], graph.nodes - nodes, graph.edges - edges)
+        if changes > SPAN and least_gain > -np.inf:
+            return None
+        if changes:
+            sizes = nodes, graph.nodes, edges, graph.edges
+            catch_up(graph.links, point, trial, self.direction, length, *sizes)
+        (high, low), (new_high, new_low) = point.total.tolist(), trial.total.tolist()
+        gain = (high + low) - (new_high + new_low)
+        if not gain > least_gain:
+            return None
+        if changes:
+            self.fold(graph.nodes)  # Only to clear it: the trial's gradient is whole.
+        self.point = Point(trial.rotations, point.gradient, *trial[2:])
+        self.trial = Point(point.rotations, self.gradient, *point[2:])
+        self.gradient = trial.gradient
+        return gain
+
+    def move_node(self, last: int, row: int) -> None:
+        """The `last` node takes the `row` of one that was removed."""
+        self.fold(last + 1)
+        self.point.rotations[row] = self.point.rotations[last]
+        self.gradient[3 * row : 3 * row + 3] = self.gradient[3 * last : 3 * last + 3]
+        self.gradient[3 * last : 3 * last + 3] = 0.0
+
+    def grow(self, nodes: int) -> None:
+        """Make room for so many nodes, and for all the edges that the graph has room for."""
+        old, gradient = self.point, self.gradient
+        Iterate.__init__(self, self.graph, grown(old.rotations, nodes), growing=True)
+        for new, values in zip((*self.point[1:], self.gradient), (*old[1:], gradient), strict=True):
+            new[: len(values)] = values
