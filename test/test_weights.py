@@ -114,3 +114,62 @@ def test_normalising_twice_changes_no_bit():
 def test_bad_poses_are_refused(pose, cause):
     with pytest.raises(InputError, match=cause):
         checked_pose(*pose)
+
+
+def rolled(degrees):
+    half = math.radians(degrees) / 2
+    return (1.0, 0.0, degrees), (math.sin(half), 0.0, 0.1, 1.0)
+
+
+def stated(name, variances):
+    return {name: np.diag(variances if name == "covariance" else 1 / np.array(variances))}
+
+
+@pytest.mark.parametrize("name", ["covariance", "information"])
+@pytest.mark.parametrize("placeholder", [1e3, 9999.0, 1e6, 1e9, 1e300, INF, NAN, -1.0])
+@pytest.mark.parametrize("roll", [0.0, 1e-5, 2.0])
+def test_placeholders_apply_axis_by_axis(name, placeholder, roll):
+    variances = [0.01, 0.03, placeholder, placeholder, placeholder, 0.001]
+    edge, warnings = build(rolled(roll), **stated(name, variances))
+    assert (edge[5:7], warnings) == (pytest.approx((1000.0, 50.0)), [])
+    again, _ = build(rolled(roll), covariance=square(covariance_of(edge)))
+    assert again[5:7] == pytest.approx(edge[5:7])
+
+
+@pytest.mark.parametrize("name", ["covariance", "information"])
+def test_a_camera_moves_in_its_own_plane(name):
+    pose = (0.1, 0.0, 1.0), (0.0, 0.1, 0.0, 1.0)
+    edge, _ = build(pose, **stated(name, [0.01, 1e6, 0.03, 1e6, 0.001, 1e6]))
+    assert edge[5:7] == pytest.approx((1000.0, 50.0))
+
+
+@pytest.mark.parametrize("name", ["covariance", "information"])
+@pytest.mark.parametrize("placeholder", [9999.0, 1e9, INF])
+@pytest.mark.parametrize("pose", [STEP, TURN])
+def test_what_is_wholly_unknown_has_next_to_no_weight(name, placeholder, pose):
+    edge, warnings = build(pose, **stated(name, [0.01] * 3 + [placeholder] * 3))
+    assert (edge.weight < 2e-4, edge.translation_weight, warnings) == (True, 100.0, [])
+    edge, warnings = build(pose, **stated(name, [placeholder] * 3 + [0.01] * 3))
+    assert (edge.weight, edge.translation_weight < 2e-4, warnings) == (100.0, True, [])
+
+
+@pytest.mark.parametrize("roll", [0.0, 1e-5])
+def test_a_tilt_without_a_heading_or_a_height_alone_has_next_to_no_weight(roll):
+    edge, _ = build(rolled(roll), covariance=np.diag([9999, 9999, 0.01, 0.01, 0.01, 9999]))
+    assert max(edge[5:7]) < 1e-3
+
+
+def test_many_edges_at_once_are_the_edges_one_by_one():
+    matrices = np.array([positive_definite(seed) for seed in range(6)])
+    matrices[1, 0, 5] = matrices[1, 5, 0] = 100.0  # Its blocks are definite, and it is not.
+    matrices[4, 5, 0] += 1.0
+    poses = np.tile([*STEP[0], *STEP[1]], (6, 1)) * 2.0
+    poses[2, 3:] = 0.0
+    pairs = np.array([[0, 1], [0, 1], [0, 1], [1, 1], [0, 1], [0, 1]])
+    built = EdgeBuilder().edges([0, 1], pairs, poses, covariance=matrices.reshape(-1, 36))
+    assert built.refused == {2: "the quaternion is zero", 3: "it joins a node to itself"}
+    assert built.problems == [
+        (4, "edge 0 -> 1: its covariance matrix is not symmetric; using the upper triangle")
+    ]
+    singly = [build((poses[k, :3], poses[k, 3:]), covariance=matrices[k])[0] for k in (0, 1, 4, 5)]
+    assert list(built.edges) == singly

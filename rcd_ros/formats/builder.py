@@ -4,33 +4,62 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats import noise
-from rcd_ros.formats.noise import Noise, Triangle
+from rcd_ros.formats.noise import Triangle
+from rcd_ros.formats.weights import ASYMMETRIC, COUPLED, NO_TILT, UNUSABLE, weigh
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, Pose, Quaternion, Vector
+from rcd_ros.graph.records import UNMARKED, Edge, Edges, Pose, Quaternion, Vector, mark_of
+from rcd_ros.jit import Array, kernel
 from rcd_ros.settings import Settings
 
-_NO_TILT = 1e-9  # Rounding leaves this much of roll, pitch or z in a planar edge.
 _FARTHEST = 1e100  # Weighted sums of translations up to here stay finite.
+_FAULTS = (
+    "",
+    f"the translation {{0}} is not finite, or beyond {_FARTHEST:g}",
+    "the quaternion {1} is not finite",
+    "the quaternion is zero",
+)
+
+
+@kernel
+def _normalise(rows: Array, norms: Array, faults: Array) -> None:
+    for k in range(len(rows)):
+        row, norm = rows[k], norms[k]
+        if not math.sqrt(row[0] ** 2 + row[1] ** 2 + row[2] ** 2) <= _FARTHEST:
+            faults[k] = 1
+        elif not math.isfinite(norm):
+            faults[k] = 2
+        elif norm < 1e-100:
+            faults[k] = 3
+        # A unit quaternion keeps its bits, so that an edge written and read again is a repeat.
+        elif abs(norm - 1.0) >= 1e-15:
+            for place in range(3, 7):
+                row[place] /= norm
+
+
+def normalise_poses(rows: Array) -> dict[int, str]:
+    """Normalise the quaternions of (n, 7) poses in place. Says which rows are no pose, and why."""
+    norms = np.fromiter(map(math.hypot, *rows[:, 3:7].T.tolist()), float, len(rows))
+    faults = np.zeros(len(rows), np.int8)
+    _normalise(rows, norms, faults)
+    return {
+        k: _FAULTS[faults[k]].format(tuple(rows[k, :3].tolist()), tuple(rows[k, 3:7].tolist()))
+        for k in faults.nonzero()[0].tolist()
+    }
 
 
 def checked_pose(translation: Vector, quaternion_xyzw: Quaternion) -> Pose:
     """Normalise the quaternion, or raise `InputError`."""
-    if not math.hypot(*translation) <= _FARTHEST:
-        raise InputError(f"the translation {translation} is not finite, or beyond {_FARTHEST:g}")
-    norm = math.hypot(*quaternion_xyzw)
-    # A unit quaternion keeps its bits, so that an edge written and read again is a repeat.
-    if abs(norm - 1.0) < 1e-15:
-        return Pose(translation, quaternion_xyzw)
-    if not math.isfinite(norm):
-        raise InputError(f"the quaternion {quaternion_xyzw} is not finite")
-    if norm < 1e-100:
-        raise InputError("the quaternion is zero")
-    x, y, z, w = quaternion_xyzw
-    return Pose(translation, (x / norm, y / norm, z / norm, w / norm))
+    rows = np.array([(*translation, *quaternion_xyzw)], float)
+    if refused := normalise_poses(rows):
+        raise InputError(refused[0])
+    x, y, z, qx, qy, qz, qw = rows[0].tolist()
+    return Pose((x, y, z), (qx, qy, qz, qw))
 
 
 def planar_pose(x: float, y: float, yaw: float) -> Pose:
@@ -39,17 +68,16 @@ def planar_pose(x: float, y: float, yaw: float) -> Pose:
     return checked_pose((x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)))
 
 
-def turns_about_z(quaternion_xyzw: Quaternion) -> bool:
-    return abs(quaternion_xyzw[0]) <= _NO_TILT and abs(quaternion_xyzw[1]) <= _NO_TILT
-
-
 def is_flat(pose: Pose) -> bool:
-    return abs(pose.translation[2]) <= _NO_TILT and turns_about_z(pose.quaternion_xyzw)
+    return max(map(abs, (pose.translation[2], *pose.quaternion_xyzw[:2]))) <= NO_TILT
 
 
-# Sources tend to repeat one matrix, and their edges then share a single tuple as well.
-_from_information = lru_cache(maxsize=256)(noise.from_information)
-_from_covariance = lru_cache(maxsize=256)(noise.from_covariance)
+class Built(NamedTuple):
+    """`edges` has the rows that are not `refused`, in their order."""
+
+    edges: Edges
+    refused: dict[int, str]  # row: cause
+    problems: list[tuple[int, str]]  # row, and a warning that names the edge
 
 
 class EdgeBuilder:
@@ -57,8 +85,42 @@ class EdgeBuilder:
 
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        self._unit = self.settings.weights == "unit"
-        self._default = 1.0 / self.settings.default_sigma**2
+
+    def edges(
+        self,
+        ids: list[NodeId],
+        pairs: Array,
+        poses: Any,
+        *,
+        information: Any = None,
+        covariance: Any = None,
+        marks: Any = UNMARKED,
+        planar: Any = False,
+    ) -> Built:
+        """Check, normalise and weigh m edges, whose (m, 2) `pairs` are places in checked `ids`.
+
+        `poses` is (m, 7), with the quaternion last. At most one matrix is given, translation
+        first: (m, 21) upper triangles or (m, 36) whole ones, and zeros for an edge without.
+        `marks` and `planar` are (m,), or one value for all.
+        """
+        values = np.empty((len(pairs), 11))
+        values[:, :7], values[:, 9], values[:, 10] = poses, marks, planar
+        refused = normalise_poses(values)
+        for row in (pairs[:, 0] == pairs[:, 1]).nonzero()[0].tolist():
+            refused.setdefault(row, "it joins a node to itself")
+        matrices, remarks = _weighed(values, information, covariance)
+        self._apply_settings(values, remarks)
+        kind = "information" if covariance is None else "covariance"
+        problems = [
+            (row, f"edge {ids[pairs[row, 0]]!r} -> {ids[pairs[row, 1]]!r}: {text}")
+            for row in remarks.nonzero()[0].tolist()
+            if row not in refused
+            for text in self._warnings(remarks[row], kind)
+        ]
+        edges = Edges(ids, pairs, values, matrices)
+        if refused:
+            edges = edges[np.delete(np.arange(len(pairs)), list(refused))]
+        return Built(edges, dict(sorted(refused.items())), problems)
 
     def edge(
         self,
@@ -72,31 +134,56 @@ class EdgeBuilder:
         odometry: bool | None = None,
         planar: bool = False,
     ) -> Edge:
-        """Build an edge from checked ids, a checked pose and at most one 6x6 upper triangle.
+        """One of `edges`. Raises `InputError` where that refuses, and passes problems to `warn`."""
+        edges, refused, problems = self.edges(
+            [source, target],
+            np.array([[0, int(source != target)]]),
+            (*pose[0], *pose[1]),
+            information=information and [information],
+            covariance=covariance and [covariance],
+            marks=mark_of(odometry),
+            planar=planar,
+        )
+        if refused:
+            raise InputError(refused[0])
+        for _, text in problems:
+            warn(text)
+        return next(iter(edges))
 
-        Raises `InputError` for a self-edge, and calls `warn` for a matrix that cannot be used.
-        """
-        if source == target:
-            raise InputError("it joins a node to itself")
-        about_z = turns_about_z(pose.quaternion_xyzw)
-        flat = about_z and abs(pose.translation[2]) <= _NO_TILT
-        if information is not None:
-            found = _from_information(information, about_z, flat)
-        elif covariance is not None:
-            found = _from_covariance(covariance, about_z, flat)
-            planar = flat and (planar or noise.is_planar(covariance))
+    def _apply_settings(self, values: Array, remarks: Array) -> None:
+        weights = values[:, 7:9]
+        if self.settings.weights == "unit":
+            weights[:] = 1.0
+            remarks[:] = 0
         else:
-            found = Noise()
-        if self._unit:
-            return Edge(source, target, *pose, found.information, 1.0, 1.0, odometry, planar)
-        if not found.usable:
-            warn(
-                f"edge {source!r} -> {target!r}: its rotation "
-                f"{'covariance' if information is None else 'information'} is singular, negative "
-                f"or not finite; using a sigma of {self.settings.default_sigma:g} rad"
-            )
-        weights = (found.weight or self._default, found.translation_weight or self._default)
-        return Edge(source, target, *pose, found.information, *weights, odometry, planar)
+            weights[weights == 0.0] = 1.0 / self.settings.default_sigma**2
+
+    def _warnings(self, remark: int, kind: str) -> list[str]:
+        texts = {
+            UNUSABLE: f"its rotation {kind} is singular, negative or not finite; "
+            f"using a sigma of {self.settings.default_sigma:g} rad",
+            ASYMMETRIC: f"its {kind} matrix is not symmetric; using the upper triangle",
+        }
+        return [text for bit, text in texts.items() if remark & bit]
+
+
+def _weighed(values: Array, information: Any, covariance: Any) -> tuple[Array, Array]:
+    """Fill in the weights of `values`. Returns the information, and the remarks of `weigh`."""
+    matrices, remarks = np.zeros((len(values), 21)), np.zeros(len(values), np.int8)
+    stated = information if covariance is None else covariance
+    # Read-only arrays would be another type to the compiler.
+    stated = matrices if stated is None else np.require(stated, float, ["C", "W", "A"])
+    if len(values) and stated.shape not in ((len(values), 21), (len(values), 36)):
+        raise ValueError(f"{len(values)} edges have matrices of shape {stated.shape}")
+    if len(values):
+        weigh(stated, covariance is not None, values, matrices, remarks)
+    if covariance is not None and len(coupled := (remarks & COUPLED).nonzero()[0]):
+        whole = stated[coupled]
+        inverses = noise.inverses(whole[:, noise.UPPER] if whole.shape[1] == 36 else whole)
+        found = np.isfinite(inverses).all(axis=1)
+        matrices[coupled[found]] = inverses[found]
+        remarks &= ~COUPLED
+    return matrices, remarks
 
 
 def information_of(edge: Edge) -> Triangle:
@@ -114,17 +201,11 @@ def covariance_of(edge: Edge) -> Triangle:
     """
     if edge.information is None:
         return (0.0,) * 21
-    weighed = noise.from_information(
-        edge.information,
-        turns_about_z(edge.quaternion_xyzw),
-        is_flat(Pose(edge.translation, edge.quaternion_xyzw)),
+    values = Edges.of([edge]).values
+    _weighed(values, [edge.information], None)
+    turn, move = (1.0 / weight if weight else 0.0 for weight in values[0, 7:9].tolist())
+    covariance = noise.block_diagonal(
+        noise.inverse3(noise.translation_block(edge.information), move),
+        noise.inverse3(noise.rotation_block(edge.information), turn),
     )
-    translation, rotation = (
-        noise.inverse3(block) or noise.isotropic(1.0 / weight if weight else 0.0)
-        for block, weight in (
-            (noise.translation_block(edge.information), weighed.translation_weight),
-            (noise.rotation_block(edge.information), weighed.weight),
-        )
-    )
-    covariance = noise.block_diagonal(translation, rotation)
     return noise.from_plane(noise.planar_block(covariance)) if edge.planar else covariance

@@ -1,7 +1,6 @@
-"""Information matrices and weights, from whatever noise a source states.
+"""Symmetric matrices of noise: their layouts and their inverses.
 
-A symmetric matrix is the tuple of its upper triangle, row by row. The 3x3 cases are in plain
-floats, because they run once an edge and numpy's overhead would dominate them.
+A symmetric matrix is its upper triangle, row by row: a tuple, or a row of an array.
 """
 
 from __future__ import annotations
@@ -9,54 +8,94 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from rcd_ros import limits
+from rcd_ros.jit import Array, Function
 
 Triangle = tuple[float, ...]
 
-translation_block = itemgetter(0, 1, 2, 6, 7, 11)
-rotation_block = itemgetter(15, 16, 17, 18, 19, 20)
-planar_block = itemgetter(0, 1, 5, 6, 10, 20)  # x, y, yaw
-_cross_block = itemgetter(3, 4, 5, 8, 9, 10, 12, 13, 14)
-_out_of_plane = itemgetter(11, 15, 18)  # the diagonal at z, roll, pitch
-
 _UPPER = [(row, column) for row in range(6) for column in range(row, 6)]
-upper_triangle = itemgetter(*(6 * row + column for row, column in _UPPER))
-full_matrix = itemgetter(
-    *(_UPPER.index((min(row, column), max(row, column))) for row in range(6) for column in range(6))
+# Places, for the columns of an array.
+UPPER = np.array([6 * row + column for row, column in _UPPER])  # of a triangle in a full matrix
+FULL = np.array([_UPPER.index((min(i, j), max(i, j))) for i in range(6) for j in range(6)])
+SWAPPED = np.roll(np.arange(36).reshape(6, 6), 3, (0, 1)).ravel()  # rotation first, and back
+PLANAR = np.array([0, 1, 5, 6, 10, 20])  # of the triangle of x, y and yaw
+
+upper_triangle, full_matrix, swap_blocks, planar_block = (
+    itemgetter(*places.tolist()) for places in (UPPER, FULL, SWAPPED, PLANAR)
 )
-swap_blocks = itemgetter(
-    *(6 * ((row + 3) % 6) + (column + 3) % 6 for row in range(6) for column in range(6))
-)  # of a full 6x6 matrix: rotation first becomes translation first, and back
 
 _SINGULAR = 1e-14  # determinant of a correlation matrix at which rounding decides its sign
+_ASYMMETRY = 1e-3  # of a correlation; inverting in single precision leaves less
 
 
-class Noise(NamedTuple):
-    """A weight of None stands for the default. `usable` is False where that deserves a warning."""
-
-    information: Triangle | None = None
-    weight: float | None = None
-    translation_weight: float | None = None
-    usable: bool = True
+def inlined_unfused(function: Function) -> Function:
+    """Make a function callable from kernels, where it then rounds as it does in Python."""
+    register_jitable(fastmath=False, error_model="numpy")(function)
+    return function
 
 
-def inverse3(block: Sequence[float]) -> Triangle | None:
-    """Invert a symmetric 3x3 matrix; None unless it is finite and positive definite."""
+@inlined_unfused
+def translation_block(m: Sequence[float]) -> Triangle:
+    return (m[0], m[1], m[2], m[6], m[7], m[11])
+
+
+@inlined_unfused
+def rotation_block(m: Sequence[float]) -> Triangle:
+    return (m[15], m[16], m[17], m[18], m[19], m[20])
+
+
+@inlined_unfused
+def isotropic(value: float) -> Triangle:
+    return (value, 0.0, 0.0, value, 0.0, value)
+
+
+@inlined_unfused
+def block_diagonal(translation: Triangle, rotation: Triangle) -> Triangle:
+    xx, xy, xz, yy, yz, zz = translation
+    return (xx, xy, xz, 0.0, 0.0, 0.0, yy, yz, 0.0, 0.0, 0.0, zz, 0.0, 0.0, 0.0, *rotation)
+
+
+@inlined_unfused
+def from_plane(block: Sequence[float], z: float = 0.0, tilt: float = 0.0) -> Triangle:
+    """Widen a matrix over x, y, yaw to six axes, with `z` and `tilt` on the new diagonal."""
+    xx, xy, xt, yy, yt, tt = block
+    translation_rows = (xx, xy, 0.0, 0.0, 0.0, xt, yy, 0.0, 0.0, 0.0, yt, z, 0.0, 0.0, 0.0)
+    return (*translation_rows, tilt, 0.0, 0.0, tilt, 0.0, tt)
+
+
+@inlined_unfused
+def is_coupled(m: Sequence[float]) -> bool:
+    """Whether there are terms between translation and rotation."""
+    return bool(m[3] or m[4] or m[5] or m[8] or m[9] or m[10] or m[12] or m[13] or m[14])
+
+
+@inlined_unfused
+def is_asymmetric(full: Array) -> bool:
+    for row in range(6):
+        for column in range(row):
+            difference = full[6 * row + column] - full[6 * column + row]
+            if difference**2 > _ASYMMETRY**2 * abs(full[7 * row] * full[7 * column]):
+                return True
+    return False
+
+
+@inlined_unfused
+def inverse3(block: Triangle, otherwise: float = 0.0) -> Triangle:
+    """Invert a 3x3 matrix, or give `isotropic(otherwise)` unless it is finite and definite."""
     xx, xy, xz, yy, yz, zz = block
     if not (0.0 < xx < math.inf and 0.0 < yy < math.inf and 0.0 < zz < math.inf):
-        return None
-    if not (xy or xz or yz):
+        return isotropic(otherwise)
+    if xy == xz == yz == 0.0:
         return (1.0 / xx, 0.0, 0.0, 1.0 / yy, 0.0, 1.0 / zz)
     # Scaled to a unit diagonal, so that axes many orders of magnitude apart lose no digits.
     x, y, z = xx**-0.5, yy**-0.5, zz**-0.5
     a, b, c = xy * x * y, xz * x * z, yz * y * z
     determinant = 1.0 + 2.0 * a * b * c - a * a - b * b - c * c
     if not (determinant > _SINGULAR and abs(a) < 1.0):
-        return None
+        return isotropic(otherwise)
     return (
         (1.0 - c * c) / determinant * x * x,
         (b * c - a) / determinant * x * y,
@@ -68,108 +107,23 @@ def inverse3(block: Sequence[float]) -> Triangle | None:
 
 
 def inverse6(matrix: Triangle) -> Triangle | None:
-    """Invert a symmetric 6x6 matrix; None unless it is finite and positive definite."""
+    """Invert a 6x6 matrix; None unless it is finite and positive definite."""
     translation, rotation = inverse3(translation_block(matrix)), inverse3(rotation_block(matrix))
-    if translation is None or rotation is None:
+    if not (translation[0] and rotation[0]):
         return None
-    if any(_cross_block(matrix)):
-        try:
-            with np.errstate(all="ignore"):
-                root = np.linalg.inv(np.linalg.cholesky(np.reshape(full_matrix(matrix), (6, 6))))
-                result = upper_triangle((root.T @ root).ravel().tolist())
-        except np.linalg.LinAlgError:
-            return None
-    else:
-        result = block_diagonal(translation, rotation)
+    result = block_diagonal(translation, rotation)
+    if is_coupled(matrix):
+        result = tuple(inverses(np.array([matrix]))[0].tolist())
     return result if math.isfinite(sum(result)) else None
 
 
-def block_diagonal(translation: Triangle, rotation: Triangle) -> Triangle:
-    xx, xy, xz, yy, yz, zz = translation
-    return (xx, xy, xz, 0.0, 0.0, 0.0, yy, yz, 0.0, 0.0, 0.0, zz, 0.0, 0.0, 0.0, *rotation)
-
-
-def isotropic(value: float) -> Triangle:
-    return (value, 0.0, 0.0, value, 0.0, value)
-
-
-def from_plane(block: Sequence[float], z: float = 0.0, tilt: float = 0.0) -> Triangle:
-    """Widen a matrix over x, y, yaw to six axes, with `z` and `tilt` on the new diagonal."""
-    xx, xy, xt, yy, yt, tt = block
-    translation_rows = (xx, xy, 0.0, 0.0, 0.0, xt, yy, 0.0, 0.0, 0.0, yt, z, 0.0, 0.0, 0.0)
-    return (*translation_rows, tilt, 0.0, 0.0, tilt, 0.0, tt)
-
-
-def is_planar(covariance: Triangle) -> bool:
-    """Whether `covariance` speaks of x, y and yaw alone."""
-    return covariance[20] > 0.0 and not any(_out_of_plane(covariance))
-
-
-def from_information(information: Triangle, about_z: bool, flat: bool) -> Noise:
-    """`about_z`: the edge turns about z alone. `flat`: it does not climb either."""
-    if not any(information):
-        return Noise()
-    translation, rotation = translation_block(information), rotation_block(information)
-    covariance = inverse3(rotation)
-    if covariance is not None:
-        weight = _rotation_weight(covariance, about_z)
-    else:  # Placeholders for roll and pitch must not cost a planar edge its weight.
-        weight = _in_range(rotation[5]) if about_z else None
-    covariance = inverse3(translation)
-    if covariance is None and flat:
-        covariance = inverse3((*translation[:2], 0.0, translation[3], 0.0, 1.0))
-    translation_weight = _translation_weight(covariance, flat) if covariance else None
-    if weight is None:
-        return Noise(None, None, translation_weight, usable=False)
-    if not math.isfinite(sum(information)):
-        information = block_diagonal(isotropic(translation_weight or weight), isotropic(weight))
-    return Noise(information, weight, translation_weight)
-
-
-def from_covariance(covariance: Triangle, about_z: bool, flat: bool) -> Noise:
-    """As `from_information`, for a covariance with translation first."""
-    if not any(covariance):
-        return Noise()
-    translation, rotation = translation_block(covariance), rotation_block(covariance)
-    weight = _rotation_weight(rotation, about_z)
-    translation_weight = _translation_weight(translation, flat)
-    if weight is None:
-        return Noise(None, None, translation_weight, usable=not any(rotation))
-    spread = translation_weight or weight
-    information = inverse6(covariance)
-    if information is None and flat and (planar := inverse3(planar_block(covariance))):
-        information = from_plane(planar, spread, weight)
-    if information is None:
-        information = block_diagonal(
-            inverse3(translation) or isotropic(spread), inverse3(rotation) or isotropic(weight)
-        )
-    finite = math.isfinite(sum(information))
-    return Noise(information if finite else None, weight, translation_weight)
-
-
-def _rotation_weight(covariance: Triangle, about_z: bool) -> float | None:
-    return _ratio(1.0, covariance[5]) if about_z else _isotropic_weight(covariance)
-
-
-def _translation_weight(covariance: Triangle, flat: bool) -> float | None:
-    xx, _, _, yy, _, _ = covariance
-    if flat:
-        return _ratio(2.0, xx + yy) if min(xx, yy) >= 0.0 else None
-    return _isotropic_weight(covariance)
-
-
-def _isotropic_weight(covariance: Triangle) -> float | None:
-    """3 / trace, unless a variance is negative or a correlation exceeds 1."""
-    xx, xy, xz, yy, yz, zz = covariance
-    slack = 1.001  # A singular matrix printed to a few digits still passes.
-    if xy * xy <= slack * xx * yy and xz * xz <= slack * xx * zz and yz * yz <= slack * yy * zz:
-        return _ratio(3.0, xx + yy + zz) if min(xx, yy, zz) >= 0.0 else None
-    return None
-
-
-def _ratio(axes: float, variance: float) -> float | None:
-    return _in_range(axes / variance) if variance > 0.0 else None
-
-
-def _in_range(weight: float) -> float | None:
-    return weight if limits.MIN_WEIGHT <= weight <= limits.MAX_WEIGHT else None
+def inverses(matrices: Array) -> Array:
+    """Invert (m, 21) triangles. Those that are not positive definite become NaN."""
+    try:
+        with np.errstate(all="ignore"):
+            roots = np.linalg.inv(np.linalg.cholesky(matrices[:, FULL].reshape(-1, 6, 6)))
+            return (roots.swapaxes(1, 2) @ roots).reshape(-1, 36)[:, UPPER]
+    except np.linalg.LinAlgError:  # It does not say which.
+        if len(matrices) == 1:
+            return np.full((1, 21), np.nan)
+        return np.vstack([inverses(half) for half in np.array_split(matrices, 2)])
