@@ -10,7 +10,7 @@ from typing import Any
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import ADAPTERS, NotAPoseGraphError, base
 from rcd_ros.formats.adapters.frames import FrameAdapter, frame_to_id
-from rcd_ros.formats.bags.storage import Bag, damage_reported
+from rcd_ros.formats.bags.storage import Bag, damage, damage_reported
 from rcd_ros.formats.bags.typestores import current_name, decoder
 from rcd_ros.formats.builder import checked_pose
 from rcd_ros.formats.text import Progress
@@ -27,10 +27,17 @@ _MOST_LISTED = 20
 
 
 def read_bag(
-    path: Path, settings: Settings | None, topic: str | None, progress: Progress | None
+    path: Path,
+    settings: Settings | None,
+    topic: str | None,
+    progress: Progress | None,
+    salvage: bool = False,
 ) -> Iterator[GraphChange]:
-    """One change a message of `topic`, or of the only topic that holds a pose graph."""
-    with Bag(path) as bag:
+    """One change a message of `topic`, or of the only topic that holds a pose graph.
+
+    With `salvage`, a bag that was cut short gives what it holds before the cut, and a warning.
+    """
+    with Bag(path, salvage) as bag:
         connection = _discover(bag) if topic is None else _named(bag, topic)
         if vertices := _vertices_connection(bag):
             yield from map(_vertices, _decoded(bag, vertices))
@@ -38,19 +45,22 @@ def read_bag(
         total = sum(c.msgcount for c in bag.connections if c.topic == connection.topic)
         done = 0
         for done, change in enumerate(_changes(bag, connection, adapter), start=1):
+            if bag.cut and done == 1:
+                change.problems.insert(0, _cut_warning(bag, total))
             yield change
             if progress:
                 progress(done, max(done, total))
         if done < total:
-            raise InputError(
-                f"{path}: the bag is truncated or damaged: it lists {total} messages on "
-                f"{connection.topic}, but holds {done}"
-            )
+            raise damage(path, f"it lists {total} messages on {connection.topic}, but holds {done}")
 
 
-def has_vertices(path: Path) -> bool:
-    with Bag(path) as bag:
+def has_vertices(path: Path, salvage: bool = False) -> bool:
+    with Bag(path, salvage) as bag:
         return _vertices_connection(bag) is not None
+
+
+def _cut_warning(bag: Bag, messages: int) -> str:
+    return f"the bag is cut short ({', '.join(bag.cut)}); messages salvaged: {messages:,}"
 
 
 def _vertices_connection(bag: Bag) -> Any:
@@ -72,7 +82,7 @@ def _vertices(message: base.Message) -> GraphChange:
 def _decoded(bag: Bag, connection: Any) -> Iterator[base.Message]:
     with damage_reported(bag.path, f" in the definition of {connection.msgtype}"):
         decode = decoder(connection)
-    for number, data in enumerate(bag.messages(connection.topic, connection.msgtype), start=1):
+    for number, (_, data) in enumerate(bag.messages([(connection.topic, connection.msgtype)]), 1):
         with damage_reported(bag.path, f" at message {number} of {connection.topic}"):
             message = decode(data)
         yield message
@@ -107,10 +117,11 @@ def _discover(bag: Bag) -> Any:
             f"{bag.path}: several topics hold a pose graph; choose one with --topic:"
             + _listing(fitting)
         )
+    cut = f" before the cut in {', '.join(bag.cut)}" if bag.cut else ""
     reasons = "".join(f"\n  {objection}" for objection in objections.values())
     others = [connection for topic, connection in topics.items() if topic not in objections]
     raise InputError(
-        f"{bag.path}: no topic holds a pose graph{reasons}{_listing(others)}\n"
+        f"{bag.path}: no topic holds a pose graph{cut}{reasons}{_listing(others)}\n"
         f"The types we read are {', '.join(ADAPTERS)}."
     )
 

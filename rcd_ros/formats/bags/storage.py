@@ -5,15 +5,14 @@ from __future__ import annotations
 import io
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import ModuleType
 from typing import Any
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.bags.compression import unpack_start, zstd
 
 _METADATA = "metadata.yaml"
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -46,22 +45,35 @@ def damage_reported(path: Path, place: str = "") -> Iterator[None]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(f"{path}: the bag is truncated or damaged{place}: {cause}") from error
+        raise damage(path, cause, place) from error
+
+
+def damage(path: Path, cause: str, place: str = "") -> InputError:
+    return InputError(
+        f"{path}: the bag is truncated or damaged{place}: {cause.rstrip('.')}. "
+        "--salvage reads what it holds before the cut"
+    )
 
 
 class Bag:
-    """The topics and raw messages of a rosbag2 folder, or of one or more bare files."""
+    """The topics and raw messages of a rosbag2 folder, or of one or more bare files.
 
-    def __init__(self, path: Path) -> None:
+    With `salvage`, a file may end anywhere, and `cut` names those that end early or are missing.
+    """
+
+    def __init__(self, path: Path, salvage: bool = False) -> None:
         self.path = path.parent if path.name == _METADATA else path
+        self.salvage = salvage
+        self.cut: list[str] = []
         self._stack = ExitStack()
         self._readers: list[Any] = []
 
     def __enter__(self) -> Bag:
         try:
             with damage_reported(self.path):
+                add = self._salvage if self.salvage else self._open
                 for part in self._parts():
-                    self._open(part)
+                    add(part)
         except BaseException:
             self._stack.close()
             raise
@@ -74,20 +86,26 @@ class Bag:
     def connections(self) -> list[Any]:
         return [connection for reader in self._readers for connection in reader.connections]
 
-    def messages(self, topic: str, type_name: str) -> Iterator[bytes]:
+    def messages(self, wanted: Collection[tuple[str, str]]) -> Iterator[tuple[str, bytes]]:
+        """The topic and data of each message whose topic and type are `wanted`, as recorded."""
         for reader in self._readers:
-            chosen = [c for c in reader.connections if (c.topic, c.msgtype) == (topic, type_name)]
+            chosen = [c for c in reader.connections if (c.topic, c.msgtype) in wanted]
             if not chosen:  # To rosbags, no connections means all of them.
                 continue
             with damage_reported(self.path):
-                for _, _, data in reader.messages(chosen):
+                for connection, _, data in reader.messages(chosen):
                     # Only the folder's metadata says that messages are compressed one by one.
-                    packed = data[:4] == _ZSTD and not is_ros1(chosen[0])
-                    yield _zstd().open(io.BytesIO(data), "rb").read() if packed else data
+                    if data[:4] == _ZSTD and not is_ros1(connection):
+                        data = zstd().open(io.BytesIO(data), "rb").read()
+                    yield connection.topic, data
 
     def _parts(self) -> list[Path]:
-        if not self.path.is_dir() or (self.path / _METADATA).exists():
+        metadata = self.path / _METADATA
+        if not self.path.is_dir() or (metadata.exists() and not self.salvage):
             return [self.path]
+        if metadata.exists():
+            listed = re.findall(r"[^\s/'\"]+\.(?:mcap|db3)(?:\.zstd)?", metadata.read_text())
+            self.cut += sorted({name for name in listed if not (self.path / name).exists()})
         # A recorder that was killed leaves no metadata, and ROS 1 never writes any.
         parts = [part for part in self.path.iterdir() if part.suffix in _SUFFIXES.values()]
         if not parts:
@@ -108,21 +126,36 @@ class Bag:
         self._stack.callback(_close_quietly, reader)
         self._readers.append(reader)
 
+    def _salvage(self, part: Path) -> None:
+        from rcd_ros.formats.bags.salvage import Remains
+
+        try:
+            plain = self._plain_file(part)
+        except InputError:  # The recorder had only just begun this file.
+            self.cut.append(part.name)
+            return
+        remains = Remains(plain, self._scratch())
+        self._readers.append(remains)
+        self.cut += [part.name] * remains.cut
+
+    def _scratch(self) -> Path:
+        return Path(self._stack.enter_context(TemporaryDirectory()))
+
     def _plain_file(self, part: Path) -> Path:
         """`part` unpacked and under the suffix of its content, by which rosbags picks a reader."""
         suffix = _suffix_by_content(part)
         if suffix == part.suffix != ".zstd":
             return part
-        scratch = Path(self._stack.enter_context(TemporaryDirectory()))
+        scratch = self._scratch()
         if suffix == ".zstd":
             unpacked = scratch / "unpacked"
-            with _zstd().open(part, "rb") as source, unpacked.open("wb") as target:
-                shutil.copyfileobj(source, target)
+            with zstd().open(part, "rb") as source, unpacked.open("wb") as target:
+                (unpack_start if self.salvage else shutil.copyfileobj)(source, target)
             suffix, content = _suffix_by_content(unpacked), unpacked
         else:
             content = part.resolve()
         if suffix in (None, ".zstd"):
-            raise InputError(f"{part}: not an MCAP, sqlite3 or ROS 1 bag, or truncated to nothing")
+            raise damage(part, "it is no MCAP, sqlite3 or ROS 1 bag, or is cut to nothing")
         link = scratch / f"bag{suffix}"
         link.symlink_to(content)
         return link
@@ -135,11 +168,3 @@ def is_ros1(connection: Any) -> bool:
 def _close_quietly(reader: Any) -> None:
     with suppress(Exception):  # Nothing was written, and the first error is the one to show.
         reader.close()
-
-
-def _zstd() -> ModuleType:
-    """Whichever zstd module this version of rosbags came with."""
-    for name in ("compression.zstd", "backports.zstd"):
-        with suppress(ImportError):
-            return import_module(name)
-    return import_module("zstandard")
