@@ -3,6 +3,7 @@
 import csv
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,21 @@ def live(tmp_path):
     session = Live(tmp_path)
     yield session
     session.close()
+
+
+@pytest.fixture
+def messages(monkeypatch):
+    """Imports a SLAM system's messages, which child processes then have too.
+
+    Where the system's own package is not installed, it is the one that `interfaces` builds.
+    """
+    pytest.importorskip("rclpy", reason="needs ROS 2: install the `ros` extra")
+    from interfaces import built
+
+    folder = str(built())
+    monkeypatch.setattr(sys, "path", [*sys.path, folder])
+    monkeypatch.setenv("PYTHONPATH", os.environ["PYTHONPATH"] + os.pathsep + folder)
+    return lambda package: import_module(f"{package}.msg")
 
 
 @pytest.fixture(scope="session")

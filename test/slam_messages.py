@@ -7,7 +7,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 MAP_GRAPH, MAP_DATA = "rtabmap_msgs/msg/MapGraph", "rtabmap_msgs/msg/MapData"
 KIMERA, TOOLBOX = "pose_graph_tools_msgs/msg/PoseGraph", "slam_toolbox/msg/PoseGraph"
 TRANSFORM, ODOMETRY = "geometry_msgs/msg/TransformStamped", "nav_msgs/msg/Odometry"
-TF = "tf2_msgs/msg/TFMessage"
+TF, IMU = "tf2_msgs/msg/TFMessage", "sensor_msgs/msg/Imu"
+NEW_NODE, SWARM = "slam_toolbox/msg/NewNodeEvent", "cslam_common_interfaces/msg/PoseGraph"
 
 DEFINITIONS = {
     "rtabmap_msgs/msg/Link": """int32 from_id
@@ -33,6 +34,7 @@ DEFINITIONS = {
         int32 robot_to
         int32 type
         int32 ODOM = 0
+        int32 REJECTED_LOOPCLOSE = 3
         geometry_msgs/Pose pose
         float64[36] covariance""",
     KIMERA: "std_msgs/Header header\nPoseGraphNode[] nodes\nPoseGraphEdge[] edges",
@@ -42,6 +44,25 @@ DEFINITIONS = {
         geometry_msgs/Pose relative_pose
         float64[9] covariance""",
     TOOLBOX: "std_msgs/Header header\nGraphNode[] nodes\nGraphEdge[] edges",
+    NEW_NODE: """int32 new_node_id
+        builtin_interfaces/Time stamp
+        geometry_msgs/Pose pose
+        GraphEdge edge""",
+    "cslam_common_interfaces/msg/MultiRobotKey": "uint32 robot_id\nuint32 keyframe_id",
+    "cslam_common_interfaces/msg/RobotIds": "uint32[] ids",
+    "cslam_common_interfaces/msg/PoseGraphValue": "MultiRobotKey key\ngeometry_msgs/Pose pose",
+    "cslam_common_interfaces/msg/PoseGraphEdge": """MultiRobotKey key_from
+        MultiRobotKey key_to
+        geometry_msgs/Pose measurement
+        float64[6] noise_std""",
+    SWARM: """uint32 robot_id
+        uint32 origin_robot_id
+        RobotIds connected_robots
+        PoseGraphEdge[] edges
+        PoseGraphValue[] values
+        uint32[] gps_values_idx
+        sensor_msgs/NavSatFix[] gps_values
+        uint32 nb_matches""",  # the real one has more for its logs
 }
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 for _name, _text in DEFINITIONS.items():
