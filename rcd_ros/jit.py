@@ -7,13 +7,13 @@ import os
 import re
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -30,7 +30,7 @@ def _sources(module: str) -> frozenset[bytes]:
     """The text of `module` if it has compiled code, and that of all such modules that it uses."""
     path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
     text = path.read_bytes() if path.is_file() else b""
-    if not re.search(rb"^@(kernel|inlined)", text, re.MULTILINE):
+    if not re.search(rb"^@(kernel|frequent|inlined)", text, re.MULTILINE):
         return frozenset()
     used = re.findall(r"^from (rcd_ros[\w.]*) import", text.decode(), re.MULTILINE)
     return frozenset([text]).union(*map(_sources, used))
@@ -61,7 +61,7 @@ def cache_folder(module: str) -> str | None:
     return None
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: object) -> Function:
     """Compile `function` on first use, cached and with the GIL released.
 
     Kernels allocate nothing and validate nothing: their callers do both.
@@ -71,10 +71,28 @@ def kernel(function: Function) -> Function:
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:
         options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        compiled: Any = numba.njit(**options)(function)
+        compiled: Any = numba.njit(**options, **more)(function)
     finally:
         config.CACHE_DIR = previous
     return cast(Function, compiled)
+
+
+def frequent(function: Function) -> Function:
+    """A `kernel` for calls of a microsecond, which checking the arguments' types would outlast.
+
+    So every call must pass the types and layouts of the first. Other kernels may call it too.
+    """
+    compiled: Any = kernel(function, _nrt=False)  # It holds no array, so it counts no references.
+    entry: Any = None
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or compiled.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    overload(call, jit_options={"_nrt": False, **_OPTIONS}, strict=False)(lambda *_: function)
+    return cast(Function, call)
 
 
 def inlined(function: Function) -> Function:

@@ -49,7 +49,9 @@ def scaled(q: Quat, factor: float) -> Quat:
 
 @inlined
 def unit(q: Quat) -> Quat:
-    return scaled(q, 1.0 / math.sqrt(dot(q, q)))
+    x, y, z, w = q
+    factor = 1.0 / math.sqrt(x * x + y * y + z * z + w * w)
+    return x * factor, y * factor, z * factor, w * factor
 
 
 @inlined

@@ -12,6 +12,8 @@ NodeId = int | str
 
 def checked_id(value: object) -> NodeId:
     """Return `value` as a plain int or str, or say why it cannot name a node."""
+    if type(value) is int and 0 <= value < 2**64:  # The usual case, at a third of the time.
+        return value
     if isinstance(value, str):
         if not value:
             raise InputError("a node id is empty")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.graph.arrays import Links
-from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.quaternions import Quat, dot, load, store
 
 MIXER = 0x1E3779B97F4A7C15  # Odd, with well-mixed bits: the upper part of a product is a hash.
@@ -56,7 +56,7 @@ def _enter(links: Links, index: EdgeIndex, number: int) -> None:
     index.chain[number], index.bucket[at] = index.bucket[at], number + 1
 
 
-@kernel
+@frequent
 def find(links: Links, index: EdgeIndex, i: int, j: int, q: Quat, w: float, digest: int) -> int:
     """The number of the edge that this one repeats, or NONE. A digest of zero repeats nothing."""
     number = index.bucket[_hash(index, i, j, q, digest)] - 1
@@ -70,7 +70,7 @@ def find(links: Links, index: EdgeIndex, i: int, j: int, q: Quat, w: float, dige
     return number
 
 
-@kernel
+@frequent
 def insert(links: Links, index: EdgeIndex, i: int, j: int, q: Quat, w: float, digest: int) -> int:
     """Append an edge, not kept, unless it is a repeat. Returns its number, or NO_ROOM."""
     counts, valence, start, halves = index.counts, index.valence, links.start, links.halves
@@ -180,7 +180,7 @@ def _swap_rows(links: Links, index: EdgeIndex, a: int, b: int) -> None:
     index.row[number[a]], index.row[number[b]] = a, b
 
 
-@kernel
+@inlined
 def keep(links: Links, index: EdgeIndex, row: int, kept: int) -> None:
     """Make the edge in `row` the last kept one, in row `kept`."""
     _swap_rows(links, index, row, kept)
@@ -189,7 +189,7 @@ def keep(links: Links, index: EdgeIndex, row: int, kept: int) -> None:
         links.degree[links.ends[half]] += 1
 
 
-@kernel
+@frequent
 def leave_out(links: Links, index: EdgeIndex, row: int, last: int) -> None:
     """Undo `keep`. The `last` kept edge takes the row."""
     for half in range(2 * row, 2 * row + 2):
@@ -198,7 +198,7 @@ def leave_out(links: Links, index: EdgeIndex, row: int, last: int) -> None:
     _swap_rows(links, index, row, last)
 
 
-@kernel
+@frequent
 def delete(links: Links, index: EdgeIndex, number: int) -> None:
     """Remove an edge that is not kept."""
     counts, chain, row = index.counts, index.chain, index.row[number]

@@ -52,10 +52,11 @@ class Store(Network):
             **{name: column(size, dtype=np.int32) for name in ("number", "row", "bucket", "chain")},
         )
         self.next_age = 0
+        self._counts = memoryview(self.index.counts)  # It gives plain integers, and quickly.
 
     def __len__(self) -> int:
         """All edges, kept or not."""
-        return int(self.index.counts[ROWS])
+        return self._counts[ROWS]
 
     def add_node(self, node: NodeId, given: Quat = IDENTITY) -> int:
         row = self.rows[node] = self.nodes
@@ -92,7 +93,7 @@ class Store(Network):
 
     def add_edge(self, i: int, j: int, q: Quat, weight: float, digest: int) -> int:
         """Returns its number, or that of the edge that it repeats: see `index.find`."""
-        if self.index.counts[ROWS] == len(self.marks):
+        if self._counts[ROWS] == len(self.marks):
             self.grow(0, len(self) + 1)
         number = kernels.insert(self.links, self.index, i, j, q, weight, digest)
         if number != NO_ROOM:
@@ -117,7 +118,7 @@ class Store(Network):
         return self._look_up(edges, write=False)[0]
 
     def holds(self, number: int) -> bool:
-        return 0 <= number < self.index.counts[NUMBERS] and self.index.row[number] != NONE
+        return 0 <= number < self._counts[NUMBERS] and self.index.row[number] != NONE
 
     def is_kept(self, number: int) -> bool:
         return bool(self.index.row[number] < self.edges)
@@ -172,12 +173,12 @@ class Store(Network):
 
     def numbers(self) -> Array:
         """Those in use, ascending."""
-        return np.flatnonzero(self.index.row[: self.index.counts[NUMBERS]] != NONE)
+        return np.flatnonzero(self.index.row[: self._counts[NUMBERS]] != NONE)
 
     def by_arrival(self) -> Array:
         """The numbers in use, oldest first."""
         numbers = self.numbers()
-        if self.index.counts[ARRIVALS] == len(numbers):
+        if self._counts[ARRIVALS] == len(numbers):
             return numbers
         return numbers[np.argsort(self.index.arrival[numbers], kind="stable")]
 
@@ -205,7 +206,7 @@ class Store(Network):
         rows, pairs = self.index.row[numbers], self.ends_of(numbers)
         if not isinstance(order, slice):
             pairs = np.argsort(order).astype(Index)[pairs]
-        edge_of_number = np.full(self.index.counts[NUMBERS], NONE)
+        edge_of_number = np.full(self._counts[NUMBERS], NONE)
         edge_of_number[numbers] = np.arange(len(numbers))
         translations = self.translations.take(numbers, axis=0)
         return Problem(

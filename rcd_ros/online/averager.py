@@ -96,7 +96,6 @@ class Averager(Engine):
             store.marks[number] = mark_of(odometry)
             if translation is not None and self._inliers:
                 store.translations[number] = translation
-            self._estimate.make_room()
             self._admit(number)
         return number
 

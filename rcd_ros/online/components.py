@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rcd_ros.graph.arrays import Links, Signed
 from rcd_ros.graph.index import EdgeIndex, keep
-from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.quaternions import Quat, inverse, load, store, times, trimmed
 from rcd_ros.solver.descent.cost import Point, count_edge, turn_node
 
@@ -73,7 +73,7 @@ def _join(
     return size
 
 
-@kernel
+@frequent
 def link(
     links: Links, index: EdgeIndex, point: Point, parts: Components,
     number: int, kept: int, may_close: bool,
@@ -97,7 +97,7 @@ def link(
     return effect, i, j, weight
 
 
-@kernel
+@frequent
 def split(links: Links, parts: Components, i: int, j: int) -> bool:
     """After an edge has gone: whether its ends have come apart. If so, label the smaller side.
 
@@ -152,7 +152,7 @@ def _in_gauge(label: Array, first: Array, given: Array, rotations: Array, node: 
     return trimmed(times(turn, load(rotations, node)))
 
 
-@kernel
+@frequent
 def orientation(label: Array, first: Array, given: Array, rotations: Array, node: int) -> Quat:
     """A node's rotation, once its component has turned to put its first node where it is given."""
     return _in_gauge(label, first, given, rotations, node)

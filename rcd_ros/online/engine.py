@@ -190,6 +190,7 @@ class Engine:
     def _admit(self, number: int) -> None:
         """Take up an edge that has just been added to the store."""
         self._has_new_edges = True
+        self._estimate.make_room()
         if self._inliers:
             self._inliers.admit(number)
         else:

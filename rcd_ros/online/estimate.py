@@ -119,7 +119,7 @@ class Estimate:
 
     def sweep(self) -> None:
         """RCD steps from the changed edges outwards."""
-        seeds, self.seeds = self.seeds, []
+        seeds, self.seeds = list(dict.fromkeys(self.seeds)), []
         self._queue[: len(seeds)] = seeds
         self.descent.sweep_from(self._queue, self._queued, len(seeds))
 
@@ -174,8 +174,9 @@ class Estimate:
         """The edges at these nodes are about to change, and with them the optimum."""
         if self.proven:
             self.last_proven = self.store.nodes, self.store.edges
-        self.lower_bound, self.proven, self.polished = None, False, False
         self.revision += 1
-        self.descent.reopen()
+        if not self.seeds:  # Else no work has been done since the last change.
+            self.lower_bound, self.proven, self.polished = None, False, False
+            self.descent.reopen()
         if self.method == "auto" and len(self.seeds) < MOST_SEEDS:
             self.seeds += nodes

@@ -27,10 +27,10 @@ def checked_quaternion(value: Any) -> Quat:
     """Four floats of usable length, not yet normalised."""
     try:
         x, y, z, w = value.tolist() if isinstance(value, np.ndarray) else value
-        q = float(x), float(y), float(z), float(w)
+        q = x, y, z, w = float(x), float(y), float(z), float(w)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"a quaternion is four numbers x, y, z, w, not {value!r}") from None
-    square = dot(q, q)
+    square = x * x + y * y + z * z + w * w
     if not LEAST_SQUARE <= square <= MOST_SQUARE:
         raise InputError(f"the quaternion {q} is {'zero' if square < 1.0 else 'not finite'}")
     return q

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.graph.arrays import Links, Network, Signed, residual, seen_across
-from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.quaternions import Quat, exp, inverse, load, store, times, trimmed
 
 
@@ -71,7 +71,7 @@ def accumulate(links: Links, point: Point, first: int, last: int) -> None:
     total[0], total[1] = high, low
 
 
-@kernel
+@frequent
 def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
     """Add one edge's cost and gradient, or with a `sign` of -1 take them out."""
     ends, measured, weights, _, _, _ = links
@@ -85,7 +85,7 @@ def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
     _note(changed, listed, ends[2 * edge + 1])
 
 
-@kernel
+@inlined
 def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
     """Give one node a `new` rotation."""
     ends, measured, weights, start, degree, halves = links
@@ -106,7 +106,7 @@ def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
     total[0], total[1] = high, low
 
 
-@kernel
+@frequent
 def fold(point: Point, gradient: Array, most: int) -> None:
     """Move the point's gradient into `gradient`, at up to `most` of the changed nodes."""
     changed = point.changed

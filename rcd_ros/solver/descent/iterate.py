@@ -94,7 +94,7 @@ class Iterate:
         self.fold(last + 1)
         self.point.rotations[row] = self.point.rotations[last]
         self.gradient[3 * row : 3 * row + 3] = self.gradient[3 * last : 3 * last + 3]
-        self.gradient[3 * last : 3 * last + 3] = 0.0
+        self.gradient[3 * last : 3 * last + 3] = self.trial.gradient[3 * last : 3 * last + 3] = 0.0
 
     def grow(self, nodes: int) -> None:
         """Make room for so many nodes, and for all the edges that the graph has room for."""

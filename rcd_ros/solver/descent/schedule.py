@@ -31,7 +31,7 @@ PAYING_RATIO = 0.4  # Sweeps go on while each gains less than this share of the 
 MIXING_RATIO = 0.05
 MOST_STEPS = 20_000
 SWEEP_WORK_PER_SEED = 150  # Half-edges that a local sweep reads for each node that it starts at.
-LEAST_SWEEP_GAIN = 1e-7  # Share of the cost below which a step disturbs no neighbour.
+LEAST_SWEEP_GAIN = 5e-7  # Share of the cost below which a step disturbs no neighbour.
 
 
 class Descent(Generic[AnyNetwork]):
@@ -87,7 +87,7 @@ class Descent(Generic[AnyNetwork]):
 
     def near_enough(self) -> bool:
         """Whether the cost itself shows that nothing worth having is left."""
-        if (cost := self.cost) < self.floor:  # It has found another basin.
+        if (cost := self.iterate.cost) < self.floor:  # It has found another basin.
             self.floor = 0.0
         left = cost - self.floor if self.slack else cost
         return left <= self.slack * self.floor + ROUNDING_FLOOR * self.graph.total_weight

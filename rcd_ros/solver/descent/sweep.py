@@ -9,7 +9,7 @@ always a proper rotation, and never raises the cost.
 from __future__ import annotations
 
 from rcd_ros.graph.arrays import Links, Signed, seen_across
-from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
 from rcd_ros.solver.descent.cost import Point, turn_node
 
@@ -82,7 +82,7 @@ def sweep(links: Links, first: int, last: int, rotations: Array) -> float:
     return total
 
 
-@kernel
+@frequent
 def sweep_outwards(
     links: Links, point: Point, nodes: int, queue: Array, queued: Array, size: int,
     work: int, least_gain: float,

@@ -12,7 +12,7 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network, Signed
 from rcd_ros.graph.columns import column
-from rcd_ros.jit import Array, inlined, kernel
+from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.slices import SPAN, Sliced, finish, spans
 from rcd_ros.solver.sparse.pattern import (
     ENTRY,
@@ -135,7 +135,7 @@ def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: in
     return last
 
 
-@kernel
+@frequent
 def _follow(
     columns: Columns, nodes: Array, change: Array, x: Array, reached: Array, stack: Array
 ) -> int:
@@ -192,10 +192,43 @@ def _absent(rows: Array, first: int, last: int, wanted: Array, count: int) -> in
     return kept
 
 
-@kernel
+@inlined
+def _widen(columns: Columns, k: int, fresh: Array, count: int, tally: Array) -> int:
+    """Give column `k` the first `count` rows of `fresh`, and leave there what its parent may lack.
+
+    Returns how many that is, or -1 if the storage ran out.
+    """
+    _, start, end, limit, rows, values, _, _, _ = columns
+    first, last = Signed(start[k]), Signed(end[k])
+    count = _absent(rows, first, last, fresh, count)
+    new_parent = count > 0 and (first == last or fresh[0] < rows[first])
+    if last + count > limit[k]:  # Move the column to the top, with room to grow.
+        top, size = tally[TOP], last - first
+        limit[k] = tally[TOP] = top + (size + count) * 3 // 2 + 4
+        if tally[TOP] > len(rows):
+            return -1
+        for at in range(size):
+            rows[top + at], values[top + at] = rows[first + at], values[first + at]
+        first, last = top, top + size
+    start[k], end[k] = first, last + count
+    tally[ENTRIES] += count
+    for left in range(count, 0, -1):  # Merge from the back.
+        while last > first and rows[last - 1] > fresh[left - 1]:
+            last -= 1
+            rows[last + left], values[last + left] = rows[last], values[last]
+        rows[last + left - 1], values[last + left - 1] = fresh[left - 1], 0.0
+    if new_parent:
+        count = end[k] - first - 1
+        for at in range(count):
+            fresh[at] = rows[first + 1 + at]
+    return count
+
+
+@frequent
 def _absorb(
-    links: Links, edge: int, edges: int, columns: Columns, dense: Array, fresh: Array, tally: Array
-) -> int:
+    links: Links, old_nodes: int, nodes: int, edge: int, edges: int,
+    columns: Columns, dense: Array, fresh: Array, tally: Array,
+) -> int:  # fmt: skip
     """Add edges from `edge` on for one slice. Returns the next, or -1 if the storage ran out.
 
     Each is a rank-one update (Gill, Golub, Murray and Saunders) along a path of the elimination
@@ -203,7 +236,9 @@ def _absorb(
     one times a matrix of rank one below its diagonal, so `forward` follows on the same path.
     """
     ends, _, weights, _, _, _ = links
-    position, start, end, limit, rows, values, pivots, x, energy = columns
+    position, start, end, _, rows, values, pivots, x, energy = columns
+    for node in range(old_nodes, nodes):
+        position[node] = node
     stop = tally[WORK] + SLICE
     while edge < edges and tally[WORK] < stop:
         i, j = position[ends[2 * edge]], position[ends[2 * edge + 1]]
@@ -211,29 +246,10 @@ def _absorb(
         dense[i], dense[j] = 1.0, -1.0
         a = b = c = 0.0
         while count or end[k] > start[k]:
-            first, last = Signed(start[k]), Signed(end[k])
-            count = _absent(rows, first, last, fresh, count)
-            new_parent = count > 0 and (first == last or fresh[0] < rows[first])
-            if last + count > limit[k]:  # Move the column to the top, with room to grow.
-                top, size = tally[TOP], last - first
-                limit[k] = tally[TOP] = top + (size + count) * 3 // 2 + 4
-                if tally[TOP] > len(rows):
+            if count:
+                count = _widen(columns, k, fresh, count, tally)
+                if count < 0:
                     return -1
-                for at in range(size):
-                    rows[top + at], values[top + at] = rows[first + at], values[first + at]
-                first, last = top, top + size
-            start[k], end[k] = first, last + count
-            tally[ENTRIES] += count
-            for left in range(count, 0, -1):  # Merge from the back.
-                while last > first and rows[last - 1] > fresh[left - 1]:
-                    last -= 1
-                    rows[last + left], values[last + left] = rows[last], values[last]
-                rows[last + left - 1], values[last + left - 1] = fresh[left - 1], 0.0
-            if new_parent:
-                count = end[k] - first - 1
-                for at in range(count):
-                    fresh[at] = rows[first + 1 + at]
-
             p, dense[k] = dense[k], 0.0
             pivot = pivots[k] + weight * p * p
             keep, gain = pivots[k] / pivot, weight * p / pivot
@@ -241,14 +257,14 @@ def _absorb(
                 old = dense[rows[at]]
                 dense[rows[at]] = old + p * values[at]
                 values[at] = keep * values[at] - gain * old
-            energy[0] -= _energy(x, pivots, k)
             u, v, w = x[3 * k] - p * a, x[3 * k + 1] - p * b, x[3 * k + 2] - p * c
             x[3 * k], x[3 * k + 1], x[3 * k + 2] = u, v, w
             a, b, c = a + gain * u, b + gain * v, c + gain * w
             pivots[k], weight = pivot, weight * keep
-            energy[0] += _energy(x, pivots, k)
-            tally[WORK] += 20 + end[k] - first
-            k = rows[first]
+            tally[WORK] += 20 + end[k] - start[k]
+            k = rows[start[k]]
+        if weight > 0.0:  # Else the edge has joined two components, and carries no current.
+            energy[0] -= (a * a + b * b + c * c) / weight
         dense[k] = 0.0
         edge += 1
     return edge
@@ -311,10 +327,11 @@ class LaplacianFactor:
         graph, position = self.graph, self.columns.position
         if graph.nodes > len(position):
             return False
-        position[self.nodes : graph.nodes] = range(self.nodes, graph.nodes)
+        span = self.nodes, graph.nodes, self.edges, graph.edges
+        self.edges = _absorb(
+            graph.links, *span, self.columns, self._dense, self._fresh, self._tally
+        )
         self.nodes = graph.nodes
-        scratch = self._dense, self._fresh, self._tally
-        self.edges = _absorb(graph.links, self.edges, graph.edges, self.columns, *scratch)
         return self.edges >= 0
 
     def follow(self, nodes: Array, change: Array) -> None:
