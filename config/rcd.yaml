@@ -16,3 +16,6 @@
     output_file: ""
     state_file: ""
     method: auto
+    priors: true
+    gravity_from_poses: false
+    gravity_sigma: 0.05

@@ -61,7 +61,7 @@ def cache_folder(module: str) -> str | None:
     return None
 
 
-def kernel(function: Function, **more: object) -> Function:
+def kernel(function: Function, **more: Any) -> Function:
     """Compile `function` on first use, cached and with the GIL released.
 
     Kernels allocate nothing and validate nothing: their callers do both.
@@ -91,7 +91,8 @@ def frequent(function: Function) -> Function:
         entry = entry or compiled.compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
-    overload(call, jit_options={"_nrt": False, **_OPTIONS}, strict=False)(lambda *_: function)
+    options: Any = {"_nrt": False, **_OPTIONS}
+    overload(call, jit_options=options, strict=False)(lambda *_: function)
     return cast(Function, call)
 
 

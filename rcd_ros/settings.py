@@ -86,6 +86,13 @@ class Settings:
         "Local RCD sweeps with refinement as needed (auto), or the paper's rcdl or rcd",
         choices=("auto", "rcdl", "rcd"),
     )
+    priors: bool = _setting(True, "Use the gravity and orientation priors that the input holds")
+    gravity_from_poses: bool = _setting(
+        False, "Take each node's vertical from its pose in the input, as from inertial odometry"
+    )
+    gravity_sigma: float = _setting(
+        0.05, "Noise of a vertical that comes without a usable one, in radians", (1e-9, 10.0)
+    )
 
     def __post_init__(self) -> None:
         for spec in SPECS.values():

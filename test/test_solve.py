@@ -18,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from rcd_ros import LimitError, simulate, solve
 from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.priors import NO_FIELD
 from rcd_ros.slices import finish
 from rcd_ros.solver.descent import paper
 from rcd_ros.solver.descent.schedule import Descent
@@ -58,7 +59,7 @@ def test_sweep_is_the_papers_step():
         x = z @ (vectors / np.sqrt(values)) @ vectors.T
         x[3 * k : 3 * k + 3] = np.eye(3)
     ours = np.ascontiguousarray(start.as_quat())
-    gain = sweep(Graph(25, pairs, quaternions, weights).links, 0, 25, ours)
+    gain = sweep(Graph(25, pairs, quaternions, weights).links, 0, 25, ours, NO_FIELD)
     y = Rotation.from_quat(ours).inv().as_matrix().reshape(-1, 3)
     np.testing.assert_allclose(y @ y.T, x @ x.T, atol=1e-9)  # The same but for the gauge.
     before, after = (cost_of(q, pairs, quaternions, weights) for q in (start.as_quat(), ours))
@@ -81,7 +82,7 @@ def test_cost_never_rises(seed, nodes, extra, sigma, sweeps_alone):
 def test_step_survives_neighbours_that_cancel():
     half_turns = np.eye(4)
     rotations = np.tile([0.0, 0.0, 0.0, 1.0], (2, 1))
-    sweep(Graph(2, np.array([(0, 1)] * 4), half_turns, np.ones(4)).links, 0, 2, rotations)
+    sweep(Graph(2, np.array([(0, 1)] * 4), half_turns, np.ones(4)).links, 0, 2, rotations, NO_FIELD)
     np.testing.assert_allclose(np.linalg.norm(rotations, axis=1), 1.0)
 
 

@@ -11,6 +11,7 @@ import pytest
 from rcd_ros.errors import StateError
 from rcd_ros.formats.state.file import StateFile
 from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import Edge, GraphChange, Pose
 from rcd_ros.settings import Settings
 
@@ -117,6 +118,29 @@ def test_restarts_change_nothing(tmp_path, seed):
         assert contents(store(tmp_path / "state.db")) == contents(reference)
 
 
+def priors_of(graph):
+    nodes, *columns = (x.tolist() for x in graph.store.priors(graph.store.by_arrival(priors=True)))
+    return [(graph.store.ids[node], *rest) for node, *rest in zip(nodes, *columns, strict=True)]
+
+
+def test_priors_make_format_2_and_come_and_go_like_edges(tmp_path):
+    def version():
+        with closing(sqlite3.connect(path)) as db:
+            return db.execute("PRAGMA user_version").fetchone()[0]
+
+    def whole(*rows):
+        return GraphChange([edge(0, 1)], whole=True, scope="slam", priors=Priors.of(rows))
+
+    path, level, fixed = tmp_path / "state.db", (1, [*UP], 4.0, False), (0, [*UP], 9.0, True)
+    store(path, chain(0, 3))
+    assert version() == 1
+    store(path, whole(level, fixed), chain(3, 5))
+    assert (version(), priors_of(store(path))) == (2, [level, fixed])
+    store(path, whole(fixed), chain(5, 6))
+    assert (len(store(path).edges), priors_of(store(path))) == (6, [fixed])
+    assert_refused_untouched(path, "gravity_sigma = 0.05, not 0.1", Settings(gravity_sigma=0.1))
+
+
 def test_lone_node_goes_once_its_sender_drops_it(tmp_path):
     whole = {"edges": [edge(0, 1)], "whole": True, "scope": "slam"}
     store(tmp_path / "state.db", GraphChange(poses={9: Pose((0.0,) * 3, UP)}, **whole))
@@ -143,7 +167,7 @@ def test_other_file_is_refused(tmp_path, content):
 @pytest.mark.parametrize(
     "statement, cause",
     [
-        ("PRAGMA user_version = 2", "has format 2.*newer release"),
+        ("PRAGMA user_version = 3", "has format 3.*newer release"),
         ("PRAGMA application_id = 0", "another program's database"),
         ("UPDATE edges SET record = replace(record, '0.6', '0.7')", "corrupt.*checksum"),
         ("DELETE FROM nodes WHERE age = 1", "corrupt"),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rcd_ros.graph.priors import NO_FIELD, TILT, Priors
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, times
 
@@ -98,7 +99,8 @@ class Network:
     edges: int
     links: Links
     given: Array  # (n, 4) where a node stays if it is the first of its component
-    total_weight: float
+    field: Array  # The priors, summed for each node. It has no rows without any.
+    total_weight: float  # Of edges and priors.
 
     @property
     def pairs(self) -> Array:
@@ -135,7 +137,13 @@ class Graph(Network):
     """
 
     def __init__(
-        self, nodes: int, pairs: Array, measured: Array, weights: Array, given: Array | None = None
+        self,
+        nodes: int,
+        pairs: Array,
+        measured: Array,
+        weights: Array,
+        given: Array | None = None,
+        priors: Priors | None = None,
     ) -> None:
         self.nodes, self.edges = nodes, len(weights)
         ends = np.ascontiguousarray(pairs, Index).reshape(-1)
@@ -143,11 +151,13 @@ class Graph(Network):
         _link(ends, start, degree, halves)
         self.links = Links(ends, measured, weights, start, degree, halves)
         self.given = np.tile(IDENTITY, (nodes, 1)) if given is None else given
-        self.total_weight = float(weights.sum())
+        self.priors = priors if priors is not None and len(priors.weights) else None
+        self.field = self.priors.field(nodes) if self.priors else NO_FIELD
+        self.total_weight = float(weights.sum() + self.field[:, TILT].sum())
         self.anchor = np.empty(nodes, Index)
         self.components = _label(self.links, nodes, self.anchor, np.empty(nodes, Index))
 
     def with_edges(self, chosen: Array) -> Graph:
-        """A copy that has all the nodes, and the edges that `chosen` indexes."""
+        """A copy that has all the nodes and priors, and the edges that `chosen` indexes."""
         edges = self.pairs[chosen], self.measured[chosen], self.weights[chosen]
-        return Graph(self.nodes, *edges, self.given[: self.nodes].copy())
+        return Graph(self.nodes, *edges, self.given[: self.nodes].copy(), self.priors)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +12,8 @@ from rcd_ros import limits
 from rcd_ros.errors import LimitError
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.index import NONE
-from rcd_ros.graph.records import ODOMETRY, Edge, Edges, GraphChange, Pose, Poses
+from rcd_ros.graph.priors import Priors
+from rcd_ros.graph.records import GRAVITY, ODOMETRY, Edge, Edges, GraphChange, Pose, Poses
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 
@@ -28,8 +28,9 @@ def _none() -> Array:
 class Delta:
     """What a change does to the graph. False where it does nothing.
 
-    `added` and `removed` are edge numbers, and `posed` names the nodes that got their pose.
-    A stored copy knows a node by its age and an edge by its arrival, which outlive their removal.
+    `added`, `added_priors` and `removed` (both kinds) are numbers. `posed` names the nodes that
+    got their pose. A stored copy knows a node by its age and an edge by its arrival, which outlive
+    their removal.
     """
 
     scope: str
@@ -37,6 +38,7 @@ class Delta:
     posed: list[NodeId]
     added: Array
     added_edges: Sequence[Edge]
+    added_priors: Array = field(default_factory=_none)
     removed: Array = field(default_factory=_none)
     removed_edges: Sequence[Edge] = ()
     removed_nodes: list[NodeId] = field(default_factory=list)
@@ -65,7 +67,8 @@ class PoseGraph:
     def nodes(self) -> dict[NodeId, int]:
         """The number of edges at each node, oldest first."""
         store = self.store
-        return dict(zip(store.rows, store.index.valence[store.by_age()].tolist(), strict=True))
+        degrees = np.bincount(store.ends_of(store.numbers()).ravel(), minlength=store.nodes)
+        return dict(zip(store.rows, degrees[store.by_age()].tolist(), strict=True))
 
     @cached_property
     def edges(self) -> dict[Edge, None]:
@@ -83,7 +86,7 @@ class PoseGraph:
 
     @cached_property
     def scopes(self) -> dict[str, dict[Edge, None]]:
-        return {name: dict.fromkeys(self.store.table(own)) for name, own in self._claims.items()}
+        return {name: dict.fromkeys(self._edges_of(own)) for name, own in self._claims.items()}
 
     def apply(self, change: GraphChange) -> Delta:
         """Take in `change`, or raise `LimitError` and leave the graph as it was."""
@@ -94,7 +97,7 @@ class PoseGraph:
     def extend(self, change: GraphChange) -> Delta:
         """The first half of `apply`: add what is new, and find what has to go."""
         store, edges, poses = self.store, Edges.of(change.edges), Poses.of(change.poses)
-        nodes = self._new_nodes([*change.nodes, *poses.ids], edges)
+        nodes = self._new_nodes([*change.nodes, *poses.ids], edges, change.priors)
         self._check_limits(change, nodes, edges)
         self._forget_views()
         store.add_nodes(nodes)
@@ -107,6 +110,12 @@ class PoseGraph:
         delta = Delta(
             change.scope, nodes, posed, sent[fresh], edges if fresh.all() else edges[fresh]
         )
+        if change.priors is not None:
+            sent = np.append(sent, self._add_priors(change.priors, delta))
+        if change.pose_gravity and posed:
+            targets, count = store.given[[store.rows[node] for node in posed]], len(posed)
+            weights = np.full(count, change.pose_gravity)
+            self._add_priors(Priors(posed, targets, weights, np.zeros(count, bool)), delta)
         if change.whole or change.withdrawn:
             self._note_removals(change, sent, delta)
         return delta
@@ -129,13 +138,23 @@ class PoseGraph:
         for name in _VIEWS:
             vars(self).pop(name, None)
 
-    def _new_nodes(self, named: list[NodeId], edges: Edges) -> list[NodeId]:
+    def _new_nodes(self, named: list[NodeId], edges: Edges, priors: Priors | None) -> list[NodeId]:
         rows = self.store.rows
         nodes = dict.fromkeys(node for node in named if node not in rows)
         if any(node not in rows and node not in nodes for node in edges.ids):
             ends = (edges.ids[place] for place in dict.fromkeys(edges.pairs.ravel().tolist()))
             nodes.update(dict.fromkeys(node for node in ends if node not in rows))
+        if priors is not None:
+            nodes.update(dict.fromkeys(node for node in priors.nodes if node not in rows))
         return list(nodes)
+
+    def _add_priors(self, priors: Priors, delta: Delta) -> Array:
+        numbers, fresh = self.store.add_priors(priors)
+        delta.added_priors = np.append(delta.added_priors, numbers[fresh])
+        return numbers
+
+    def _edges_of(self, numbers: Array) -> Edges:
+        return self.store.table(numbers[self.store.marks[numbers] < GRAVITY])
 
     def _set_poses(self, poses: Poses, again: bool) -> list[NodeId]:
         if not poses:
@@ -152,9 +171,11 @@ class PoseGraph:
         nodes, edges = self.store.nodes + len(new_nodes), len(self.store)
         if nodes > limits.MAX_NODES:
             raise LimitError(f"{nodes:,} nodes are more than the limit of {limits.MAX_NODES:,}")
-        if edges + len(sent) > limits.MAX_EDGES:
-            known = self.store.find(sent)
-            edges += len(set(sent[known == NONE])) - len(self._removals(change, known))
+        priors = [] if change.priors is None else [Edges.of_priors(change.priors)]
+        if edges + len(sent) + sum(map(len, priors)) > limits.MAX_EDGES:  # Priors count as edges.
+            known = np.concatenate([self.store.find(part) for part in (sent, *priors)])
+            edges += int(np.count_nonzero(known[len(sent) :] == NONE))
+            edges += len(set(sent[known[: len(sent)] == NONE])) - len(self._removals(change, known))
         if edges > limits.MAX_EDGES:
             raise LimitError(f"{edges:,} edges are more than the limit of {limits.MAX_EDGES:,}")
 
@@ -174,24 +195,26 @@ class PoseGraph:
 
     def _note_removals(self, change: GraphChange, sent: Array, delta: Delta) -> None:
         store, arrival = self.store, self.store.index.arrival
-        delta.removed = removed = self._removals(change, sent)
-        delta.removed_edges, delta.removed_arrivals = store.table(removed), arrival[removed]
-        lost = Counter(store.ids[row] for row in store.ends_of(removed).ravel().tolist())
+        removed = self._removals(change, sent)
+        bereft = [store.ids[row] for row in store.ends_of(removed).ravel().tolist()]
         if change.whole:
             held, listed = self._claims.get(change.scope, _none()), set(change.poses)
             delta.claimed = arrival[_without(sent, held)]
             delta.released = arrival[_without(held, sent)]
-            lost.update(dict.fromkeys(self._listed.get(change.scope, listed) - listed, 0))
+            bereft += self._listed.get(change.scope, listed) - listed
             self._claims[change.scope], self._listed[change.scope] = sent, listed
-        self._claims = {scope: _without(held, removed) for scope, held in self._claims.items()}
-        # A node goes with its last edge and its last mention.
-        delta.removed_nodes = [
-            node
-            for node, edges in lost.items()
-            if node in store.rows and store.index.valence[store.rows[node]] == edges
-            if not any(node in listed for listed in self._listed.values())
-        ]
+        # A node goes with its last edge and its last mention, and takes its priors with it.
+        gone = dict.fromkeys(removed.tolist())
+        for node in filter(store.rows.__contains__, dict.fromkeys(bereft)):
+            if not any(node in listed for listed in self._listed.values()):
+                left = [number for number in store.at(store.rows[node]) if number not in gone]
+                if all(map(store.is_prior, left)):
+                    delta.removed_nodes.append(node)
+                    gone.update(dict.fromkeys(left))
+        delta.removed = removed = np.fromiter(gone, np.int64)
+        delta.removed_edges, delta.removed_arrivals = self._edges_of(removed), arrival[removed]
         delta.removed_ages = store.index.age[[store.rows[node] for node in delta.removed_nodes]]
+        self._claims = {scope: _without(held, removed) for scope, held in self._claims.items()}
 
 
 def _without(numbers: Array, others: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.priors import Priors
 from rcd_ros.jit import Array
 
 _LEAST_TRANSLATION_WEIGHT = 0.01  # A deviation of 10 m. Anything wider is a placeholder.
@@ -28,10 +29,20 @@ class Problem:
     marks: Array  # (m,) 1 odometry, 0 not, -1 not said
     translations: Array  # (m, 3)
     translation_weights: Array  # (m,) zero without a translation, and NaN where none is stated
+    priors: Priors | None = None
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(len(self.ids), self.pairs, self.measured, self.weights, self.given)
+        return Graph(
+            len(self.ids), self.pairs, self.measured, self.weights, self.given, self.priors
+        )
+
+    def bound(self) -> Array:
+        """For each node, whether it has an edge or a prior."""
+        bound = self.graph.links.degree > 0
+        if self.priors is not None:
+            bound[self.priors.nodes] = True
+        return bound
 
     def known_translations(self) -> Array:
         """NaN for an edge that measures a rotation alone."""

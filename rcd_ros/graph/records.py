@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.priors import Priors
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
-UNMARKED, CLOSURE, ODOMETRY = -1, 0, 1
+# The store holds a prior as an edge from its node to itself, with one of the last two marks.
+UNMARKED, CLOSURE, ODOMETRY, GRAVITY, ORIENTATION = range(-1, 4)
 _NO_INFORMATION = (0.0,) * 21
 
 
@@ -100,6 +102,14 @@ class Edges(Sequence[Edge]):
             np.array(matrices, float).reshape(-1, 21),
         )
 
+    @classmethod
+    def of_priors(cls, priors: Priors) -> Edges:
+        """As the store holds them."""
+        count, marks = len(priors.weights), np.where(priors.whole, ORIENTATION, GRAVITY)
+        pairs, information = np.arange(count).repeat(2).reshape(-1, 2), np.zeros((count, 21))
+        columns = 0.0, priors.targets, information, priors.weights, 0.0, marks, False
+        return cls.from_columns(list(priors.nodes), pairs, *columns)
+
     def __len__(self) -> int:
         return len(self.pairs)
 
@@ -159,6 +169,9 @@ class GraphChange:
     the sender takes back. `skipped` counts by kind what we have no use for, and `problems` has
     one line for each thing that was wrong. `refused` counts the edges lost to such problems.
     New nodes age in the order of `nodes`, then of `poses`, then of `edges`.
+
+    `priors` come and go as `edges` do. A `pose_gravity` above zero is the weight of a vertical
+    that each node takes from its first pose.
     """
 
     edges: Sequence[Edge] = field(default_factory=list)
@@ -171,3 +184,5 @@ class GraphChange:
     problems: list[str] = field(default_factory=list)
     refused: int = 0
     nodes: list[NodeId] = field(default_factory=list)
+    priors: Priors | None = None
+    pose_gravity: float = 0.0

@@ -12,12 +12,13 @@ from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.graph.columns import capacity_for, column, grown, with_grown
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.index import ARRIVALS, NO_ROOM, NONE, NUMBERS, ROWS, EdgeIndex
+from rcd_ros.graph.priors import FIELD_WIDTH, NO_FIELD, TILT, Priors, add_to_field
 from rcd_ros.graph.problem import Problem
-from rcd_ros.graph.records import Edges, Poses
+from rcd_ros.graph.records import GRAVITY, ORIENTATION, Edges, Poses
 from rcd_ros.jit import Array
 from rcd_ros.quaternions import IDENTITY, Quat
 
-_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions")
+_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "field")
 _BY_NUMBER = ("translations", "marks", "planar", "information")
 
 
@@ -37,6 +38,7 @@ class Store(Network):
         self.posed = column(size, dtype=bool)
         self.stamps = column(size)  # Zero where the input gave none.
         self.positions = column(size, 3)  # The estimate's, where it has any.
+        self.field, self.prior_count = NO_FIELD, 0
         self.translations = column(size, 4)  # With their weight, which is zero for none.
         self.marks, self.planar = column(size, dtype=np.int8), column(size, dtype=bool)
         self.information = column(size, 21)
@@ -52,10 +54,10 @@ class Store(Network):
             **{name: column(size, dtype=np.int32) for name in ("number", "row", "bucket", "chain")},
         )
         self.next_age = 0
-        self._counts = memoryview(self.index.counts)  # It gives plain integers, and quickly.
+        self._counts = self.index.counts.data  # It gives plain integers, and quickly.
 
     def __len__(self) -> int:
-        """All edges, kept or not."""
+        """All edges, kept or not, and the priors."""
         return self._counts[ROWS]
 
     def add_node(self, node: NodeId, given: Quat = IDENTITY) -> int:
@@ -87,7 +89,7 @@ class Store(Network):
             self.links.ends[self._halves_at(last)] = row
         links, index = self.links, self.index
         columns = [links.start, links.degree, index.age, index.valence, index.room]
-        for values in columns + [getattr(self, name) for name in _BY_NODE]:
+        for values in filter(len, columns + [getattr(self, name) for name in _BY_NODE]):
             values[row] = values[last]
             values[last] = 0
 
@@ -113,6 +115,32 @@ class Store(Network):
             self.information[new] = edges.information[chosen]
         return numbers, fresh
 
+    def add_priors(self, priors: Priors) -> tuple[Array, Array]:
+        """As `add_edges`. They count in the cost once `sum_priors` has put them in the field."""
+        numbers, fresh = self.add_edges(Edges.of_priors(priors))
+        self.prior_count += int(fresh.sum())
+        return numbers, fresh
+
+    def sum_priors(self, node: int, numbers: Sequence[int], afresh: bool = False) -> None:
+        """Add these priors at one node to its row of the field, or make them all of it."""
+        if not len(self.field):
+            self.field = column(len(self.given), FIELD_WIDTH)
+        before = float(self.field[node, TILT])
+        if afresh:
+            self.field[node] = 0.0
+        add_to_field(self.field, *self.priors(numbers))
+        self._add_weight(float(self.field[node, TILT]) - before)
+
+    def is_prior(self, number: int) -> bool:
+        return bool(self.marks[number] >= GRAVITY)
+
+    def priors(self, numbers: Array | Sequence[int] | None = None) -> Priors:
+        """A copy of these priors, or of all, with rows for their nodes."""
+        numbers = self.numbers(priors=True) if numbers is None else numbers
+        rows, nodes = self.index.row[numbers], self.ends_of(numbers)[:, 0].astype(np.int64)
+        values = self.links.measured[rows], self.links.weights[rows]
+        return Priors(nodes, *values, self.marks[numbers] == ORIENTATION)
+
     def find(self, edges: Edges) -> Array:
         """For each edge the number of the one that it repeats, or NONE."""
         return self._look_up(edges, write=False)[0]
@@ -129,13 +157,12 @@ class Store(Network):
         weight = float(self.links.weights[row])
         self.edges -= 1
         kernels.leave_out(self.links, self.index, row, self.edges)
-        self.total_weight -= weight
-        if self.total_weight < 1e-6 * weight:  # What is left of the sum is mostly rounding.
-            self.total_weight = float(self.weights.sum())
+        self._add_weight(-weight)
 
     def remove_edge(self, number: int) -> None:
         if self.is_kept(number):
             self.leave_out(number)
+        self.prior_count -= self.is_prior(number)
         kernels.delete(self.links, self.index, number)
         for values in (self.translations, self.information):
             if values[number].any():  # Writing would cost the page.
@@ -143,18 +170,21 @@ class Store(Network):
 
     def left_out(self) -> Array:
         """The numbers of the edges that are not kept."""
-        return np.sort(self.index.number[self.edges : len(self)])
+        if len(self) == self.edges + self.prior_count:
+            return np.empty(0, np.int32)
+        numbers = self.index.number[self.edges : len(self)]
+        return np.sort(numbers[self.marks[numbers] < GRAVITY])
 
     def at(self, node: int) -> list[int]:
-        """The numbers of the edges at a node's row."""
+        """The numbers of the edges and priors at a node's row."""
         return sorted(set(self.index.number[self._halves_at(node) >> 1].tolist()))
 
     def between(self, i: int, j: int) -> list[int]:
-        """The numbers of the edges between two rows, in either direction."""
+        """The numbers of the edges between two rows, in either direction, or of one's priors."""
         if self.index.valence[i] > self.index.valence[j]:
             i, j = j, i
         halves = self._halves_at(i)
-        return self.index.number[halves[self.links.ends[halves ^ 1] == j] >> 1].tolist()
+        return sorted({*self.index.number[halves[self.links.ends[halves ^ 1] == j] >> 1].tolist()})
 
     def ends_of(self, numbers: Array | Sequence[int]) -> Array:
         """The (k, 2) rows of these edges' nodes."""
@@ -171,14 +201,16 @@ class Store(Network):
         rows = np.fromiter(islice(reversed(self.rows.values()), self.next_age - age), np.int64)
         return rows[::-1][self.index.age[rows[::-1]] >= age]
 
-    def numbers(self) -> Array:
-        """Those in use, ascending."""
-        return np.flatnonzero(self.index.row[: self._counts[NUMBERS]] != NONE)
+    def numbers(self, priors: bool = False) -> Array:
+        """Those of the edges, or of the priors, ascending."""
+        given = slice(self._counts[NUMBERS])
+        chosen = (self.marks[given] >= GRAVITY) == priors
+        return np.flatnonzero(chosen & (self.index.row[given] != NONE))
 
-    def by_arrival(self) -> Array:
-        """The numbers in use, oldest first."""
-        numbers = self.numbers()
-        if self._counts[ARRIVALS] == len(numbers):
+    def by_arrival(self, priors: bool = False) -> Array:
+        """The same, oldest first."""
+        numbers = self.numbers(priors)
+        if self._counts[ARRIVALS] == len(self):
             return numbers
         return numbers[np.argsort(self.index.arrival[numbers], kind="stable")]
 
@@ -204,15 +236,18 @@ class Store(Network):
         """A copy for the solver, with the nodes by age and the edges by number."""
         order, numbers = self.by_age(), self.numbers()
         rows, pairs = self.index.row[numbers], self.ends_of(numbers)
+        priors = self.priors() if self.prior_count else None
         if not isinstance(order, slice):
-            pairs = np.argsort(order).astype(Index)[pairs]
+            places = np.argsort(order)
+            pairs = places.astype(Index)[pairs]
+            priors = priors and priors._replace(nodes=places[priors.nodes])
         edge_of_number = np.full(self._counts[NUMBERS], NONE)
         edge_of_number[numbers] = np.arange(len(numbers))
         translations = self.translations.take(numbers, axis=0)
         return Problem(
             list(self.rows), pairs, self.links.measured.take(rows, 0), self.links.weights[rows],
             self.given[order].copy(), self.posed[order].copy(), edge_of_number, self.marks[numbers],
-            translations[:, :3], translations[:, 3],
+            translations[:, :3], translations[:, 3], priors,
         )  # fmt: skip
 
     def grow(self, nodes: int, edges: int) -> None:
@@ -221,7 +256,8 @@ class Store(Network):
             size = capacity_for(nodes)
             self.links = with_grown(self.links, size, "start", "degree")
             self.index = with_grown(self.index, size, "age", "valence", "room")
-            vars(self).update({name: grown(getattr(self, name), size) for name in _BY_NODE})
+            held = [name for name in _BY_NODE if len(getattr(self, name))]
+            vars(self).update({name: grown(getattr(self, name), size) for name in held})
         if edges > len(self.marks):
             size = capacity_for(edges)
             links = with_grown(self.links, size, "measured", "weights")
@@ -236,6 +272,11 @@ class Store(Network):
         halves = column(16 * (len(self) + 128), dtype=Index)
         kernels.repack(self.links, self.index, self.nodes, halves)
         self.links = self.links._replace(halves=halves)
+
+    def _add_weight(self, weight: float) -> None:
+        self.total_weight += weight
+        if self.total_weight < -1e-6 * weight:  # What is left of the sum is mostly rounding.
+            self.total_weight = float(self.weights.sum() + self.field[: self.nodes, TILT].sum())
 
     def _halves_at(self, node: int) -> Array:
         start = self.links.start[node]

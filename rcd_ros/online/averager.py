@@ -10,6 +10,7 @@ from rcd_ros import limits
 from rcd_ros.errors import InputError, UnknownIdError
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.index import NONE, find
+from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import mark_of
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
@@ -18,6 +19,7 @@ from rcd_ros.quaternions import IDENTITY, unit
 from rcd_ros.solver.intake import (
     check_ends,
     check_size,
+    checked_prior,
     checked_quaternion,
     checked_translation,
     checked_weight,
@@ -99,8 +101,16 @@ class Averager(Engine):
             self._admit(number)
         return number
 
+    def add_gravity(self, node: NodeId, up: Any, weight: float = 1.0) -> int:
+        """Add `2 w |R u - z|^2`, for the vertical `u` in the node's frame. Returns its number."""
+        return self._add_prior(checked_prior(node, up, weight, whole=False))
+
+    def add_prior(self, node: NodeId, quaternion_xyzw: Any, weight: float = 1.0) -> int:
+        """Add `w |R - P|_F^2`, and return its number."""
+        return self._add_prior(checked_prior(node, quaternion_xyzw, weight, whole=True))
+
     def withdraw(self, number: int) -> None:
-        """Take back the edge with this number, which a later edge may then be given."""
+        """Take back the edge or prior with this number, which a later one may then be given."""
         if not self._store.holds(number):
             raise UnknownIdError(f"there is no edge number {number}")
         self._remove_edge(int(number))
@@ -142,7 +152,7 @@ class Averager(Engine):
         return number
 
     def remove_node(self, node: NodeId) -> None:
-        """Withdraw a node and its edges."""
+        """Withdraw a node with its edges and priors."""
         self._remove_node(self._store.ids[self._row(node)])
 
     def orientation(self, node: NodeId) -> Array:
@@ -150,6 +160,14 @@ class Averager(Engine):
         row = self._row(node)
         self._reconnect()
         return np.array(self._estimate.orientation(row))
+
+    def _add_prior(self, row: tuple) -> int:
+        check_size(0, len(self._store) + 1)
+        self.add_node(row[0])
+        (number,), (fresh,) = self._store.add_priors(Priors.of([row]))
+        if fresh:
+            self._admit_prior(int(number))
+        return int(number)
 
     def _row(self, node: NodeId) -> int:
         row = self._store.rows.get(checked_id(node))
@@ -159,7 +177,7 @@ class Averager(Engine):
 
     def _between(self, i: NodeId, j: NodeId, quaternion_xyzw: Any) -> list[int]:
         store, source = self._store, self._row(i)
-        numbers = store.between(source, self._row(j))
+        numbers = [k for k in store.between(source, self._row(j)) if not store.is_prior(k)]
         if quaternion_xyzw is not None:
             measured = store.links.measured[store.index.row[numbers]]
             same = (measured == unit(checked_quaternion(quaternion_xyzw))).all(axis=1)

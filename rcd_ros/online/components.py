@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcd_ros.graph.arrays import Links, Signed
+from rcd_ros.graph.arrays import Links, Signed, seen_across
 from rcd_ros.graph.index import EdgeIndex, keep
+from rcd_ros.graph.priors import TILT, YAW, twist
 from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import Quat, inverse, load, store, times, trimmed
+from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, store, times, trimmed
 from rcd_ros.solver.descent.cost import Point, count_edge, turn_node
 
-ALONE = 0  # The label of every node that has had no edge.
-LEFT_OUT, CLOSED_LOOP = -1, 0
+ALONE = 0  # The label of every node that has had no edge or prior.
+# What its priors leave a component free to do: any turn, a turn about the vertical, or none.
+FREE, LEVEL, FIXED = range(3)
+LEFT_OUT, CLOSED_LOOP, JOINED, JOINED_UNDER_STRAIN = range(4)
 
 
 class Components(NamedTuple):
     label: Array  # By node.
     size: Array  # By label. A free label holds the next free one, and so does ALONE.
     first: Array  # By label: its oldest node. ALONE holds the highest label given out.
+    held: Array  # By label: FREE, LEVEL or FIXED.
     queue: Array  # Scratch for searches,
     side: Array  # and which of two has reached a node. Zero between them.
 
@@ -29,7 +33,7 @@ def _new_label(parts: Components, size: int, first: int) -> int:
         label = parts.first[ALONE] = parts.first[ALONE] + 1
     else:
         parts.size[ALONE] = parts.size[label]
-    parts.size[label], parts.first[label] = size, first
+    parts.size[label], parts.first[label], parts.held[label] = size, first, FREE
     return label
 
 
@@ -40,24 +44,22 @@ def free_label(parts: Components, label: int) -> None:
 
 
 @inlined
-def _size(parts: Components, node: int) -> int:
-    return 1 if parts.label[node] == ALONE else parts.size[parts.label[node]]
+def _inertia(parts: Components, node: int) -> tuple[int, int]:
+    label = parts.label[node]
+    return Signed(parts.held[label]), Signed(1 if label == ALONE else parts.size[label])
 
 
 @inlined
-def _join(
-    links: Links, age: Array, point: Point, parts: Components, stays: int, entry: int, target: Quat
-) -> int:
-    """Turn the component of `entry` so that it is at `target`, into that of `stays`."""
+def _allowed(parts: Components, node: int, turn: Quat) -> Quat:
+    held = parts.held[parts.label[node]]
+    return turn if held == FREE else twist(turn) if held == LEVEL else IDENTITY
+
+
+@inlined
+def _turn(links: Links, point: Point, parts: Components, entry: int, turn: Quat, new: int) -> int:
+    """Turn the component of `entry`, and give it the `new` label. Returns its size."""
     ends, _, _, start, degree, halves = links
-    label, queue = parts.label, parts.queue
-    if label[stays] == ALONE:
-        label[stays] = _new_label(parts, 1, stays)
-    old, new = label[entry], label[stays]
-    first = entry if old == ALONE else Signed(parts.first[old])
-    if age[first] < age[parts.first[new]]:
-        parts.first[new] = first
-    turn = times(target, inverse(load(point.rotations, entry)))
+    label, queue, old = parts.label, parts.queue, parts.label[entry]
     label[entry], queue[0], done, size = new, entry, 0, 1
     while done < size:
         node = Signed(queue[done])
@@ -68,7 +70,6 @@ def _join(
             if label[other] == old:
                 label[other], queue[size] = new, other
                 size += 1
-    parts.size[new] += size
     free_label(parts, old)
     return size
 
@@ -77,24 +78,41 @@ def _join(
 def link(
     links: Links, index: EdgeIndex, point: Point, parts: Components,
     number: int, kept: int, may_close: bool,
-) -> tuple[int, int, int, float]:  # fmt: skip
-    """Keep an edge. Returns its effect, its ends and its weight.
+) -> tuple[int, int, int, int, float]:  # fmt: skip
+    """Keep an edge. Returns its effect, how many nodes that turned, its ends and its weight.
 
-    If it joins two components, the smaller one turns to meet it, and the effect is its size.
+    Of two components that it joins, the freer or else the smaller turns to meet it, if it may.
     """
-    row = Signed(index.row[number])
+    row, label, effect, turned = Signed(index.row[number]), parts.label, CLOSED_LOOP, 0
     i, j = Signed(links.ends[2 * row]), Signed(links.ends[2 * row + 1])
-    q, effect, weight = load(links.measured, row), CLOSED_LOOP, links.weights[row]
-    if parts.label[i] == ALONE or parts.label[i] != parts.label[j]:
-        forwards = _size(parts, j) <= _size(parts, i)
+    if label[i] == ALONE or label[i] != label[j]:
+        forwards = _inertia(parts, j) <= _inertia(parts, i)
         stays, entry = (i, j) if forwards else (j, i)
-        target = times(load(point.rotations, stays), q if forwards else inverse(q))
-        effect = _join(links, index.age, point, parts, stays, entry, target)
+        target = seen_across(links.ends, links.measured, point.rotations, 2 * row + forwards)
+        turn = _allowed(parts, entry, times(target, inverse(load(point.rotations, entry))))
+        effect = JOINED if parts.held[label[entry]] == FREE else JOINED_UNDER_STRAIN
+        if label[stays] == ALONE:
+            label[stays] = _new_label(parts, 1, stays)
+        new, first = label[stays], entry if label[entry] == ALONE else parts.first[label[entry]]
+        if index.age[first] < index.age[parts.first[new]]:
+            parts.first[new] = first
+        turned = _turn(links, point, parts, entry, turn, Signed(new))
+        parts.size[new] += turned
     elif not may_close:
-        return LEFT_OUT, i, j, weight
+        return LEFT_OUT, turned, i, j, 0.0
     keep(links, index, row, kept)
     count_edge(links, point, kept, 1.0)
-    return effect, i, j, weight
+    return effect, turned, i, j, links.weights[kept]
+
+
+@kernel
+def hold(links: Links, point: Point, parts: Components, node: int, target: Quat, held: int) -> None:
+    """Before a prior that holds a component more firmly than any so far, turn that to meet it."""
+    old = parts.label[node]
+    if held > parts.held[old]:
+        turn = _allowed(parts, node, times(target, inverse(load(point.rotations, node))))
+        new = _new_label(parts, 0, node if old == ALONE else Signed(parts.first[old]))
+        parts.size[new], parts.held[new] = _turn(links, point, parts, node, turn, Signed(new)), held
 
 
 @frequent
@@ -102,7 +120,7 @@ def split(links: Links, parts: Components, i: int, j: int) -> bool:
     """After an edge has gone: whether its ends have come apart. If so, label the smaller side.
 
     A search from each end reads one half-edge in turn, until they meet or one runs out. They fill
-    the queue from its two ends. Afterwards `first` is out of date.
+    the queue from its two ends. Afterwards `survey` is due.
     """
     ends, _, _, start, degree, halves = links
     queue, side, last = parts.queue, parts.side, len(parts.queue) - 1
@@ -135,32 +153,33 @@ def split(links: Links, parts: Components, i: int, j: int) -> bool:
 
 
 @kernel
-def find_firsts(parts: Components, age: Array, nodes: int) -> None:
-    for sweep in range(2):  # The first gives each label a node that really is its own.
-        for node in range(nodes):
-            label = parts.label[node]
-            if label != ALONE and (sweep == 0 or age[node] < age[parts.first[label]]):
-                parts.first[label] = node
-
-
-@inlined
-def _in_gauge(label: Array, first: Array, given: Array, rotations: Array, node: int) -> Quat:
-    oldest = node if label[node] == ALONE else Signed(first[label[node]])
-    if oldest == node:
-        return load(given, node)
-    turn = times(load(given, oldest), inverse(load(rotations, oldest)))
-    return trimmed(times(turn, load(rotations, node)))
+def survey(parts: Components, age: Array, field: Array, nodes: int) -> None:
+    """Work out `first` and `held` again."""
+    for node in range(nodes):
+        if parts.label[node] != ALONE:
+            parts.first[parts.label[node]], parts.held[parts.label[node]] = node, FREE
+    for node in range(nodes):
+        label = parts.label[node]
+        if label != ALONE and age[node] < age[parts.first[label]]:
+            parts.first[label] = node
+        if len(field) and field[node, TILT] > 0.0:
+            parts.held[label] = max(parts.held[label], FIXED if field[node, YAW] > 0.0 else LEVEL)
 
 
 @frequent
-def orientation(label: Array, first: Array, given: Array, rotations: Array, node: int) -> Quat:
-    """A node's rotation, once its component has turned to put its first node where it is given."""
-    return _in_gauge(label, first, given, rotations, node)
+def orientation(parts: Components, given: Array, rotations: Array, node: int) -> Quat:
+    """A node's rotation, once its component has turned its first node towards the given one."""
+    label = parts.label[node]
+    oldest = node if label == ALONE else Signed(parts.first[label])
+    if oldest == node and parts.held[label] == FREE:
+        return load(given, node)
+    turn = _allowed(parts, node, times(load(given, oldest), inverse(load(rotations, oldest))))
+    return trimmed(times(turn, load(rotations, node)))
 
 
 @kernel
 def orientations(
-    label: Array, first: Array, given: Array, rotations: Array, nodes: Array, out: Array
+    parts: Components, given: Array, rotations: Array, nodes: Array, out: Array
 ) -> None:
     for k in range(len(nodes)):
-        store(out, k, _in_gauge(label, first, given, rotations, nodes[k]))
+        store(out, k, orientation(parts, given, rotations, nodes[k]))

@@ -57,6 +57,11 @@ class Engine:
         self._seconds = 0.0
         load_kernels(robust)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """With `robust`, the doubts about its latest verdict."""
+        return self._inliers.warnings if self._inliers else ()
+
     def update(self, budget: float | None = 0.02) -> Report:
         """Work until converged, or for `budget` seconds. The next call goes on from there.
 
@@ -99,7 +104,7 @@ class Engine:
         """The state of things, in O(1)."""
         self._reconnect()
         store, estimate, inliers = self._store, self._estimate, self._inliers
-        descent, edges = estimate.descent, len(store)
+        descent, edges = estimate.descent, len(store) - store.prior_count
         cost, bound, status = descent.cost, estimate.lower_bound, CONVERGED
         if inliers and inliers.busy:
             status, bound = IN_PROGRESS, None
@@ -132,6 +137,7 @@ class Engine:
             escapes=report.escapes,
             seconds=self._seconds,
             evidence=Evidence(copy.problem, rotations, copy.kept),
+            warnings=self.warnings,
             inlier_scale=(self._inliers.mixture.scale or None) if self._inliers else None,
         )
 
@@ -196,10 +202,18 @@ class Engine:
         else:
             self._estimate.keep(number)
 
+    def _admit_prior(self, number: int) -> None:
+        self._has_new_edges = True
+        self._estimate.make_room()
+        self._estimate.add_prior(number)
+
     def _remove_edge(self, number: int) -> None:
+        """Or a prior."""
         if self._inliers:
             self._inliers.note_withdrawal(number)
-        if self._store.is_kept(number):
+        if self._store.is_prior(number):
+            self._estimate.remove_prior(number)
+        elif self._store.is_kept(number):
             self._estimate.leave_out(number)
         self._store.remove_edge(number)
 

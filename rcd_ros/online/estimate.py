@@ -9,13 +9,13 @@ from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 from rcd_ros.online import components as kernels
-from rcd_ros.online.components import ALONE, CLOSED_LOOP, LEFT_OUT, Components
-from rcd_ros.quaternions import IDENTITY, Quat
+from rcd_ros.online.components import ALONE, CLOSED_LOOP, FIXED, JOINED, LEFT_OUT, LEVEL, Components
+from rcd_ros.quaternions import IDENTITY, Quat, products
 from rcd_ros.slices import Sliced, finish
 from rcd_ros.solver.descent.cost import count_edge
 from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.descent.schedule import Descent
-from rcd_ros.solver.placement import assemble
+from rcd_ros.solver.placement import assemble, best_turns
 
 # A descent without slack ends with the step that was predicted to gain less than this share.
 TOLERANCE = 1e-6
@@ -40,7 +40,7 @@ class Estimate:
         self.last_proven = 0, 0  # Nodes and edges.
         self._descending: Sliced[None] | None = None
         self._queue, self._queued = np.empty(SWEEP_QUEUE, np.int32), column(size, dtype=bool)
-        self._nodes, self._firsts_known = 0, True
+        self._nodes, self._surveyed = 0, True
 
     @property
     def busy(self) -> bool:
@@ -63,18 +63,19 @@ class Estimate:
     def keep(self, number: int, may_close: bool = True) -> bool:
         """Let an edge into the estimate, unless it closes a loop and may not."""
         store, descent = self.store, self.descent
-        effect, i, j, weight = kernels.link(
+        if len(store.field):
+            self._survey()
+        effect, turned, i, j, weight = kernels.link(
             store.links, store.index, descent.iterate.point, self.parts,
             number, store.edges, may_close,
         )  # fmt: skip
         if effect == LEFT_OUT:
             return False
-        if effect == CLOSED_LOOP:
+        if effect != JOINED:
             self._disturb(j, i)
-        else:
-            self.components -= 1
-            if effect > 1 and not descent.converged:  # A step under way is for their old frames.
-                descent.reopen()
+        elif turned > 1 and not descent.converged:  # A step under way is for their old frame.
+            descent.reopen()
+        self.components -= effect != CLOSED_LOOP
         store.edges += 1
         store.total_weight += weight
         return True
@@ -90,19 +91,38 @@ class Estimate:
         count_edge(store.links, point, row, -1.0)
         point.costs[row] = point.costs[last]
         store.leave_out(number)
-        if kernels.split(store.links, self.parts, i, j):
+        if apart := kernels.split(store.links, self.parts, i, j):
             self.components, self.splits = self.components + 1, self.splits + 1
-            self._firsts_known = False
-        else:
-            descent.floor = 0.0
-        if store.total_weight <= 1e-6 * weight:  # Rounding is most of what the sums have left.
-            descent.disturb()
-            finish(descent.iterate.evaluate())
+            self._surveyed = False
+        self._note_loss(weight, keeps_optimum=apart and not store.prior_count)
+
+    def add_prior(self, number: int) -> None:
+        store, descent = self.store, self.descent
+        nodes, targets, _, whole = store.priors([number])
+        node, held = int(nodes[0]), FIXED if whole[0] else LEVEL
+        if not len(store.field):
+            self._descending = None
+            descent.preconditioner.reset()
+        self._survey()
+        kernels.hold(store.links, descent.iterate.point, self.parts, node, (*targets[0],), held)
+        self._change_priors(node, [number], afresh=False)
+        descent.preconditioner.note_prior(node)
+
+    def remove_prior(self, number: int) -> None:
+        """Before it leaves the store."""
+        store, weight = self.store, self.store.total_weight
+        node = int(store.ends_of([number])[0, 0])
+        self._descending, self._surveyed = None, False
+        self.descent.preconditioner.reset()
+        self._change_priors(
+            node, [k for k in store.between(node, node) if k != number], afresh=True
+        )
+        self._note_loss(weight, keeps_optimum=False)
 
     def remove_node(self, node: NodeId) -> None:
         """Remove from the store too a node that has no edges."""
         label, row, last = self.parts.label, self.store.rows[node], self.store.nodes - 1
-        self._descending, self._firsts_known = None, False
+        self._descending, self._surveyed = None, False
         self.descent.preconditioner.reset()
         self.descent.iterate.move_node(last, row)
         kernels.free_label(self.parts, label[row])
@@ -147,6 +167,11 @@ class Estimate:
         )
         candidate[old], group[old] = rotations[places], anchor[places]
         assemble(store, candidate, group)
+        if store.prior_count:
+            labels, turns, _ = best_turns(store.priors(), self.parts.label, candidate)
+            by_label = np.tile(IDENTITY, (self.parts.first[ALONE] + 1, 1))
+            by_label[labels] = turns
+            candidate = products(by_label[self.parts.label[: store.nodes]], candidate)
         self._descending = None
         if not finish(self.descent.consider(candidate)):
             return False
@@ -162,13 +187,28 @@ class Estimate:
         kernels.orientations(*self.gauge(), nodes, out)
         return out
 
-    def gauge(self) -> tuple[Array, Array, Array, Array]:
+    def gauge(self) -> tuple[Components, Array, Array]:
         """What the `orientation` kernel needs."""
-        store, parts = self.store, self.parts
-        if not self._firsts_known:
-            kernels.find_firsts(parts, store.index.age, store.nodes)
-            self._firsts_known = True
-        return parts.label, parts.first, store.given, self.descent.rotations
+        self._survey()
+        return self.parts, self.store.given, self.descent.rotations
+
+    def _survey(self) -> None:
+        if not self._surveyed:
+            kernels.survey(self.parts, self.store.index.age, self.store.field, self.store.nodes)
+            self._surveyed = True
+
+    def _change_priors(self, node: int, numbers: list[int], afresh: bool) -> None:
+        self._disturb(node)
+        self.descent.iterate.count_priors(node, -1.0)
+        self.store.sum_priors(node, numbers, afresh)
+        self.descent.iterate.count_priors(node, 1.0)
+
+    def _note_loss(self, former_weight: float, keeps_optimum: bool) -> None:
+        if not keeps_optimum:
+            self.descent.floor = 0.0
+        if self.store.total_weight <= 1e-6 * former_weight:  # The sums are mostly rounding now.
+            self.descent.disturb()
+            finish(self.descent.iterate.evaluate())
 
     def _disturb(self, *nodes: int) -> None:
         """The edges at these nodes are about to change, and with them the optimum."""

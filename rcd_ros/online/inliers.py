@@ -32,6 +32,7 @@ class Inliers:
         self._given_scale, self._translations = scale, translations
         self.mixture, self._unit_weight = Mixture(scale or 0.0), 0.0
         self.enforcing = False
+        self.warnings: tuple[str, ...] = ()
         self._follows = column(0, dtype=bool)  # By edge number: whether its ids are consecutive.
         self._held: dict[int, int] = {}  # The number and arrival of each edge not tested yet.
         self._testing: Sliced[None] | None = None

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.store import Store
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.jobs import Copy
@@ -40,6 +41,10 @@ def load_kernels(robust: bool) -> None:
     estimate.leave_out(5)
     store.remove_edge(5)
     estimate.remove_node(3)
+    for node in range(2):  # The second finds a factor to update.
+        (number,), _ = store.add_priors(Priors.of([(node, exp(0.1, 0.0, 0.0), 1.0, False)]))
+        estimate.add_prior(number)
+        finish(descent.refine())
     estimate.orientation(0)
     estimate.adopt(Copy(store).ages, estimate.orientations(slice(None)), np.zeros(3, int))
     finish(Diagonal(store).forward(np.zeros(9)))

@@ -8,7 +8,7 @@ from rcd_ros.graph.arrays import Links, Signed
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange, Poses
 from rcd_ros.jit import Array, kernel
-from rcd_ros.online.components import orientation
+from rcd_ros.online.components import Components, orientation
 from rcd_ros.online.engine import Engine, Report
 from rcd_ros.online.snapshot import Snapshot
 from rcd_ros.quaternions import matrix
@@ -18,7 +18,7 @@ from rcd_ros.settings import Settings
 @kernel
 def _dead_reckon(
     links: Links, number: Array, age: Array, translations: Array,
-    gauge: tuple[Array, Array, Array, Array], nodes: Array, positions: Array,
+    gauge: tuple[Components, Array, Array], nodes: Array, positions: Array,
 ) -> None:  # fmt: skip
     """Place each of `nodes`, oldest first, by one kept edge to an older node, if it has one."""
     ends, _, _, start, degree, halves = links
@@ -46,7 +46,11 @@ class PoseEngine(Engine):
         self._has_translations = False
         self._moves = 0
         self._solved_version = self.version
-        self._take_up(graph.store.by_arrival(), first_age=graph.store.next_age)
+        self._take_up(
+            graph.store.by_arrival(),
+            graph.store.by_arrival(priors=True),
+            first_age=graph.store.next_age,
+        )
         self._place(np.empty(0, np.int64))
 
     @property
@@ -69,7 +73,9 @@ class PoseEngine(Engine):
 
     def follow(self, delta: Delta) -> None:
         """The second half of `apply`, for a caller that has extended the graph itself."""
-        self._take_up(delta.added, self._store.next_age - len(delta.added_nodes))
+        self._take_up(
+            delta.added, delta.added_priors, self._store.next_age - len(delta.added_nodes)
+        )
         for number in delta.removed.tolist():
             self._remove_edge(number)
         for node in delta.removed_nodes:
@@ -103,12 +109,14 @@ class PoseEngine(Engine):
         store.positions[old] = solved.positions[np.searchsorted(solved.ages, ages[old])]
         self._placed_age, self._solved_version = solved.ages.max(initial=-1) + 1, version
 
-    def _take_up(self, numbers: Array, first_age: int) -> None:
-        """Admit new edges. Nodes from `first_age` on came with them."""
+    def _take_up(self, numbers: Array, priors: Array, first_age: int) -> None:
+        """Admit new edges and priors. Nodes from `first_age` on came with them."""
         store = self._store
         self._estimate.make_room()
         for number in numbers.tolist():
             self._admit(number)
+        for number in priors.tolist():
+            self._admit_prior(number)
         self._has_translations |= bool(store.translations[numbers, :3].any())
         younger = store.index.age[store.ends_of(numbers)].max(axis=1)
         self._moves += len(set(younger[younger >= first_age].tolist())) < len(numbers)

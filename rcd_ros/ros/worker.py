@@ -175,7 +175,7 @@ class Worker:
                 self._engine.follow(delta)
         finally:
             self._graph.prune(delta)
-        if delta.added_edges or delta.removed_edges or delta.added_nodes or delta.removed_nodes:
+        if delta:
             self._changed_at = time.monotonic()
             self._outputs.mark_changed(received.arrival)
 
@@ -189,6 +189,10 @@ class Worker:
             self._outputs.update_seconds = time.monotonic() - began
             self._outputs.mark_changed()
             self._health.count("updates")
+        if doubts := self._engine.warnings:
+            self._health.condition("robust", "; ".join(doubts))
+        else:
+            self._health.clear("robust")
         if report.components > 1:
             self._health.condition(
                 "components",

@@ -46,6 +46,8 @@ def solve(
     odometry: Sequence[bool | None] | Array | None = None,
     translations: Any = None,
     translation_weights: Any = None,
+    gravity: Any = None,
+    priors: Any = None,
     distinct: bool = False,
     reinitialise: bool = True,
     pause: Callable[[], object] | None = None,
@@ -67,6 +69,9 @@ def solve(
         odometry: For each edge whether to trust it as odometry, or None to judge by its ids.
         translations: (m, 3) in each source's frame, or NaN: more evidence for `robust`.
         translation_weights: (m,) one over the variance of each translation, or None.
+        gravity: Rows of `(id, up, weight)`, with `up` the vertical in the node's own frame.
+        priors: Rows of `(id, quaternion_xyzw, weight)`. Either may leave out the weight, which is
+            then 1, and may be a mapping from each id to the rest of its row.
         distinct: Count every row, even one that repeats another exactly.
         reinitialise: Try the chordal start before the staircase.
         pause: Called between slices of work, to show progress, or to cancel by raising.
@@ -77,7 +82,9 @@ def solve(
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
-    problem = take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct)
+    problem = take_in(
+        pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors
+    )
     add_evidence(problem, odometry, translations if robust else None, translation_weights)
     solution = solve_problem(
         problem, method, certify, init, seed, robust, inlier_scale, True, reinitialise, pause
@@ -99,7 +106,7 @@ def solve_problem(
 ) -> Solution:
     """`solve`, for input that is checked already. `robust` may judge the `translations`."""
     began, graph, scale = time.perf_counter(), problem.graph, checked_scale(inlier_scale)
-    kept, start = np.ones(graph.edges, bool), None
+    kept, start, warnings = np.ones(graph.edges, bool), None, ()
     if robust:
         follows = consecutive_pairs(problem.ids, graph.pairs)
         moves = problem.known_translations() if translations else None
@@ -110,7 +117,7 @@ def solve_problem(
         start = _start(problem, graph, init, seed)
     outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
     solution = _solution(problem, outcome, kept, began)
-    return replace(solution, inlier_scale=scale) if robust else solution
+    return replace(solution, inlier_scale=scale, warnings=warnings) if robust else solution
 
 
 def certify(
@@ -121,20 +128,24 @@ def certify(
     *,
     nodes: Iterable[NodeId] | None = None,
     distinct: bool = False,
+    gravity: Any = None,
+    priors: Any = None,
 ) -> Solution:
     """Judge `orientations` as they stand. Arguments are those of `solve`.
 
     The result holds them unchanged, with their cost. Its `optimum` and `lower_bound` come from
     solving the graph. If not `certified`, the status says whether they are a stationary point.
     """
-    return certify_problem(take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct))
+    return certify_problem(
+        take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors)
+    )
 
 
 def certify_problem(problem: Problem) -> Solution:
     """`certify`, for the given orientations of input that is checked already."""
     began = time.perf_counter()
     graph, given = problem.graph, problem.graph.given.copy()
-    missing = np.flatnonzero(~problem.posed & (graph.links.degree > 0))
+    missing = np.flatnonzero(~problem.posed & problem.bound())
     if len(missing):
         raise InputError(
             f"{len(missing)} of {graph.nodes} nodes have no orientation to judge, "
@@ -161,7 +172,7 @@ def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None
         raise InputError("init 'file' starts from the input's orientations, but it has none")
     rotations = graph.given.copy()
     assemble(graph, rotations, np.where(problem.posed, 0, -1))
-    return rotations
+    return regauge(graph, rotations) if graph.priors else rotations
 
 
 def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> Solution:

@@ -13,6 +13,7 @@ from rcd_ros.errors import InputError, LimitError
 from rcd_ros.graph.arrays import Index
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.index import MIXER
+from rcd_ros.graph.priors import Priors, upright
 from rcd_ros.graph.problem import Problem
 from rcd_ros.graph.records import UNMARKED, mark_of
 from rcd_ros.jit import Array, kernel
@@ -54,6 +55,37 @@ def checked_translation(value: Any) -> tuple[float, float, float]:
     if math.isinf(x) or math.isinf(y) or math.isinf(z):
         raise InputError(f"the translation {x, y, z} is infinite")
     return x, y, z
+
+
+def checked_prior(node: Any, value: Any, weight: Any, whole: bool) -> tuple[Any, Quat, float, bool]:
+    """A row of `Priors`, from a quaternion if `whole`, and else from the node's vertical."""
+    try:
+        target = unit(checked_quaternion(value)) if whole else upright(_checked_vertical(value))
+        return checked_id(node), target, checked_weight(weight), whole
+    except InputError as error:
+        kind = "prior" if whole else "gravity"
+        raise type(error)(f"{kind} at node {node!r:.60}: {error}") from None
+
+
+def _checked_vertical(value: Any) -> tuple[float, float, float]:
+    try:
+        x, y, z = map(float, value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"a vertical is three numbers x, y, z, not {value!r}") from None
+    if not LEAST_SQUARE <= x * x + y * y + z * z <= MOST_SQUARE:
+        raise InputError(f"the vertical {x, y, z} is zero or not finite")
+    return x, y, z
+
+
+def _prior_rows(name: str, given: Any) -> list[tuple]:
+    try:
+        if isinstance(given, Mapping):
+            given = [(node, *x) if len(x) == 2 else (node, x) for node, x in given.items()]
+        rows = [(*row, 1.0) if len(row) == 2 else row for row in (() if given is None else given)]
+        rows = [(node, value, weight) for node, value, weight in rows]
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold rows of an id, a value and perhaps a weight") from None
+    return [checked_prior(node, value, weight, name == "priors") for node, value, weight in rows]
 
 
 def check_ends(source: NodeId, target: NodeId) -> None:
@@ -171,10 +203,16 @@ def take_in(
     nodes: Iterable[NodeId] | None,
     orientations: Mapping[Any, Any] | None,
     distinct: bool,
+    gravity: Any = None,
+    priors: Any = None,
 ) -> Problem:
     """The edge numbers of the result are the rows of the caller's arrays."""
     ids, ends = _number_nodes(pairs, nodes)
     rows = len(ends) // 2
+    unary = [*_prior_rows("gravity", gravity), *_prior_rows("priors", priors)]
+    places = {node: place for place, node in enumerate(ids if unary else ())}
+    unary = [(places.setdefault(node, len(places)), *rest) for node, *rest in unary]
+    ids = list(places) if unary else ids
     check_size(len(ids), rows)
     quaternions = _floats("quaternions_xyzw", quaternions_xyzw, (rows, 4))
     weights = np.ones(rows) if weights is None else _floats("weights", weights, (rows,)).copy()
@@ -206,7 +244,11 @@ def take_in(
                 raise InputError(f"the orientation of node {node!r}: {error}") from None
     edges = len(weights)
     unsaid = np.full(edges, UNMARKED, np.int8), np.zeros((edges, 3)), np.zeros(edges)
-    return Problem(ids, index_pairs, measured, weights, given, posed, edge_of_row, *unsaid)
+    problem = Problem(ids, index_pairs, measured, weights, given, posed, edge_of_row, *unsaid)
+    if unary:
+        stated = Priors.of(unary if distinct else list(dict.fromkeys(unary)))
+        problem.priors = stated._replace(nodes=np.array(stated.nodes))
+    return problem
 
 
 def add_evidence(problem: Problem, odometry: Any, translations: Any, weights: Any) -> None:

@@ -5,8 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from rcd_ros.graph.arrays import Graph, Index, Links, Network, seen_across
+from rcd_ros.graph.priors import Priors, upright
 from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import inverse, load, store, times, trimmed
+from rcd_ros.quaternions import (
+    IDENTITY,
+    inverse,
+    inverses,
+    load,
+    matrices,
+    nearest_rotations,
+    products,
+    store,
+    times,
+    trimmed,
+)
 
 
 @kernel
@@ -61,7 +73,7 @@ def spanning_tree(graph: Graph) -> Array:
     """The rotations that satisfy a breadth-first tree of each component exactly."""
     rotations = graph.given[: graph.nodes].copy()
     assemble(graph, rotations, np.full(graph.nodes, -1))
-    return rotations
+    return regauge(graph, rotations) if graph.priors else rotations
 
 
 @kernel
@@ -76,6 +88,29 @@ def _regauge(nodes: int, anchor: Array, given: Array, rotations: Array) -> None:
 
 
 def regauge(graph: Graph, rotations: Array) -> Array:
-    """Turn each component, in place, so that its first node is at its given rotation."""
-    _regauge(graph.nodes, graph.anchor, graph.given, rotations)
+    """Turn each component, in place, to fit its priors, and so its first node as it is given.
+
+    Gravity leaves that node its heading, and an orientation prior nothing.
+    """
+    given = graph.given
+    if graph.priors:
+        firsts, turns, whole = best_turns(graph.priors, graph.anchor, rotations)
+        given, level = given.copy(), products(turns, rotations[firsts])
+        heading = products(given[firsts], inverses(level)) * [0.0, 0.0, 1.0, 1.0]
+        heading[whole | ~heading.any(axis=1)] = IDENTITY
+        given[firsts] = products(heading / np.linalg.norm(heading, axis=1, keepdims=True), level)
+    _regauge(graph.nodes, graph.anchor, given, rotations)
     return rotations
+
+
+def best_turns(priors: Priors, labels: Array, rotations: Array) -> tuple[Array, Array, Array]:
+    """The labels of the components with priors, their best turns, and if those fix the heading."""
+    owners, owner = np.unique(labels[priors.nodes], return_inverse=True)
+    wishes = matrices(products(priors.targets, inverses(rotations[priors.nodes])))
+    wishes[~priors.whole] *= np.array([[0.0], [0.0], [2.0]])  # Gravity minds the last row alone.
+    sums = np.zeros((len(owners), 3, 3))
+    np.add.at(sums, owner, wishes * priors.weights[:, None, None])
+    whole, turns = np.bincount(owner, priors.whole) > 0, nearest_rotations(sums)
+    for k in np.flatnonzero(~whole & sums[:, 2].any(axis=1)):  # Of the equally good, the least.
+        turns[k] = upright(sums[k, 2].tolist())
+    return owners, turns, whole

@@ -55,6 +55,7 @@ class Solution:
     evidence: Evidence = field(repr=False)
     inlier_scale: float | None = None
     optimum: float | None = None  # From `certify` alone: the least cost that solving found.
+    warnings: tuple[str, ...] = ()  # With `robust`, the doubts about its verdict.
 
     @property
     def nodes(self) -> int:

@@ -13,7 +13,7 @@ from rcd_ros.jit import Array
 def split(graph: Graph) -> Iterator[tuple[Array | slice, Graph]]:
     """Each component that has a cycle: its nodes, and itself as a connected graph."""
     if graph.components == 1:
-        if graph.edges >= graph.nodes:
+        if graph.edges >= graph.nodes or graph.priors:
             yield slice(0, graph.nodes), graph
         return
     anchor = graph.anchor[: graph.nodes]

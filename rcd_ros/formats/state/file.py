@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import itertools
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rcd_ros.errors import StateError
-from rcd_ros.formats.state.records import edge_record, node_record, read_edge, read_node
-from rcd_ros.graph.ids import NodeId
+from rcd_ros.formats.state import records
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
-from rcd_ros.graph.records import Edge, GraphChange, Pose
+from rcd_ros.graph.records import GraphChange
 from rcd_ros.settings import Settings
 
-FORMAT = 1
+FORMAT = 2
+_PLAIN_FORMAT = 1  # A file keeps this one until it holds a prior.
 _APPLICATION_ID = int.from_bytes(b"RCDs", "big")
 _LEAST_SIZE = 512  # One page. SQLite would take a file of a single byte for a new database.
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
+    f"PRAGMA user_version = {_PLAIN_FORMAT}",
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
     "CREATE TABLE nodes (age INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL)",
     "CREATE TABLE edges (number INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL)",
@@ -30,11 +31,18 @@ _SCHEMA = (
 )
 # Stored weights derive from these. With other values, an edge sent again would count twice.
 _WEIGHING = ("weights", "default_sigma")
+_WEIGHING_PRIORS = ("priors", "gravity_from_poses", "gravity_sigma")
 
 
-def _keys(stored: list[int], serials: np.ndarray) -> list[int]:
-    beyond = (stored[-1] if stored else 0) + 1 - len(stored)
-    return [stored[k] if k < len(stored) else k + beyond for k in serials.tolist()]
+class _Keys:
+    """A key in the file for each age or arrival. Those that were `found` there came first."""
+
+    def __init__(self, found: Sequence[int] = ()) -> None:
+        self.found, self._offset = found, max(found, default=0) + 1 - len(found)
+
+    def __call__(self, serials: np.ndarray) -> list[int]:
+        found = self.found
+        return [found[k] if k < len(found) else k + self._offset for k in serials.tolist()]
 
 
 class StateFile:
@@ -45,10 +53,8 @@ class StateFile:
 
     def __init__(self, path: str | Path, settings: Settings) -> None:
         self.path = Path(path).expanduser()
-        # A key in the file is an age or an arrival. Those found there keep theirs, and later ones
-        # count on from the highest.
-        self._node_keys: list[int] = []
-        self._edge_keys: list[int] = []
+        self._node_keys = self._edge_keys = _Keys()
+        self._format = _PLAIN_FORMAT
         self._stored: list[GraphChange] = []
         self._pending: list[tuple[str, tuple]] = []
         with self._explained("open"):
@@ -74,31 +80,34 @@ class StateFile:
         `graph` began with the stored changes, or empty after a `reset`.
         """
         store, add = graph.store, self._pending.append
-        for node in dict.fromkeys(delta.added_nodes + delta.posed):
-            row = store.rows[node]
-            pose = store.given_positions[row].tolist(), store.given[row].tolist()
-            record = node_record(
-                node, pose if store.posed[row] else None, store.stamps[row] or None
-            )
-            (age,) = _keys(self._node_keys, store.index.age[[row]])
+        nodes = dict.fromkeys(delta.added_nodes + delta.posed)
+        ages = self._node_keys(store.index.age[[store.rows[node] for node in nodes]])
+        for age, node in zip(ages, nodes, strict=True):
+            record = records.node_record(store, node)
             add(("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?)", (age, *record)))
-        numbers = _keys(self._edge_keys, store.index.arrival[delta.added])
-        for number, edge in zip(numbers, delta.added_edges, strict=True):
-            add(("INSERT INTO edges VALUES (?, ?, ?)", (number, *edge_record(edge))))
-        for number in _keys(self._edge_keys, delta.claimed):
+        new = [*records.edge_records(delta.added_edges)]
+        if len(delta.added_priors):
+            new += records.prior_records(store, delta.added_priors)
+            self._format = FORMAT
+        numbers = self._edge_keys(store.index.arrival[np.append(delta.added, delta.added_priors)])
+        for number, record in zip(numbers, new, strict=True):
+            add(("INSERT INTO edges VALUES (?, ?, ?)", (number, *record)))
+        for number in self._edge_keys(delta.claimed):
             add(("INSERT OR IGNORE INTO claims VALUES (?, ?)", (number, delta.scope)))
-        for number in _keys(self._edge_keys, delta.released):
+        for number in self._edge_keys(delta.released):
             add(("DELETE FROM claims WHERE edge = ? AND scope = ?", (number, delta.scope)))
-        for number in _keys(self._edge_keys, delta.removed_arrivals):
+        for number in self._edge_keys(delta.removed_arrivals):
             add(("DELETE FROM claims WHERE edge = ?", (number,)))
             add(("DELETE FROM edges WHERE number = ?", (number,)))
-        for age in _keys(self._node_keys, delta.removed_ages):
+        for age in self._node_keys(delta.removed_ages):
             add(("DELETE FROM nodes WHERE age = ?", (age,)))
 
     def commit(self) -> None:
         """Make all that was recorded durable. After a failure it is kept for the next try."""
         if self._pending:
             with self._explained("write"), self._transaction():
+                if self._value("PRAGMA user_version") != self._format:
+                    self._db.execute(f"PRAGMA user_version = {self._format}")
                 for statement, rows in itertools.groupby(self._pending, key=lambda item: item[0]):
                     self._db.executemany(statement, (values for _, values in rows))
             self._pending = []
@@ -118,7 +127,7 @@ class StateFile:
         with self._explained("write"), self._transaction():
             for table in ("claims", "edges", "nodes"):
                 self._db.execute(f"DELETE FROM {table}")
-        self._node_keys, self._edge_keys = [], []
+        self._node_keys = self._edge_keys = _Keys()
         return backup
 
     def close(self) -> None:
@@ -143,10 +152,10 @@ class StateFile:
     def _check_format(self) -> None:
         if self._value("PRAGMA application_id") != _APPLICATION_ID:
             raise self._error("is not a state file, but another program's database")
-        version = self._value("PRAGMA user_version")
-        if version != FORMAT:
+        self._format = version = self._value("PRAGMA user_version")
+        if version not in (_PLAIN_FORMAT, FORMAT):
             raise self._error(
-                f"has format {version}, and this release reads format {FORMAT}; "
+                f"has format {version}, and this release reads formats up to {FORMAT}; "
                 "a newer release of rcd_ros wrote it"
             )
         verdict = self._value("PRAGMA quick_check(1)")
@@ -155,45 +164,27 @@ class StateFile:
 
     def _check_weighing(self, settings: Settings) -> None:
         stored = dict(self._db.execute("SELECT name, value FROM settings"))
-        for name in _WEIGHING:
+        has_priors = any(change.priors for change in self._stored)
+        for name in _WEIGHING + _WEIGHING_PRIORS:
             value = getattr(settings, name)
             if stored.get(name) == value:
                 continue
-            if self._edge_keys:
+            if has_priors or (self._edge_keys.found and name in _WEIGHING):
                 raise self._error(
-                    f"holds edges weighed with {name} = {stored.get(name)}, not {value}; "
+                    f"holds edges or priors weighed with {name} = {stored.get(name)}, not {value}; "
                     "set that value, or use another file"
                 )
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def _read(self) -> list[GraphChange]:
-        poses: dict[NodeId, Pose] = {}
-        graph = GraphChange(poses=poses)
-        for age, *record in self._db.execute("SELECT age, record, crc FROM nodes ORDER BY age"):
-            node, pose, stamp = read_node(*record)
-            self._node_keys.append(age)
-            graph.nodes.append(node)
-            if pose is not None:
-                poses[node] = pose
-            if stamp is not None:
-                graph.stamps[node] = stamp
-        matrices: dict[tuple, tuple] = {}
-        rows = self._db.execute("SELECT number, record, crc FROM edges ORDER BY number")
-        edges = {number: read_edge(text, crc, matrices) for number, text, crc in rows}
-        self._edge_keys = list(edges)
-        graph.edges = list(edges.values())
-        joined = {end for edge in graph.edges for end in edge[:2]}
-        if not joined <= set(graph.nodes):
-            raise ValueError("an edge names a node that is not there")
-        # Each sender lists the nodes without edges, so that they go once nobody names them.
-        lone = {node: pose for node, pose in graph.poses.items() if node not in joined}
-        claims: dict[str, list[Edge]] = {}
-        for number, scope in self._db.execute("SELECT edge, scope FROM claims ORDER BY edge"):
-            claims.setdefault(scope, []).append(edges[number])
-        scopes = [GraphChange(own, lone, whole=True, scope=scope) for scope, own in claims.items()]
-        return [graph, *scopes] if graph.nodes else []
+        nodes = self._db.execute("SELECT age, record, crc FROM nodes ORDER BY age").fetchall()
+        edges = self._db.execute("SELECT number, record, crc FROM edges ORDER BY number").fetchall()
+        claims = self._db.execute("SELECT edge, scope FROM claims ORDER BY edge")
+        changes, keys = records.read(nodes, edges, claims)
+        self._node_keys, self._edge_keys = _Keys([age for age, _, _ in nodes]), _Keys(keys)
+        return changes
 
-    def _value(self, query: str) -> object:
+    def _value(self, query: str) -> Any:
         return self._db.execute(query).fetchone()[0]
 
     @contextmanager

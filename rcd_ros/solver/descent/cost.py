@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.graph.arrays import Links, Network, Signed, residual, seen_across
+from rcd_ros.graph.priors import TILT, pull
 from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import Quat, exp, inverse, load, store, times, trimmed
+from rcd_ros.quaternions import Quat, exp, inverse, load, scaled, store, times, trimmed
 
 
 class Point(NamedTuple):
@@ -25,6 +26,7 @@ class Point(NamedTuple):
     total: Array  # Their sum as two floats, so that taking one out again leaves no trace.
     changed: Array  # A count, and then the nodes whose gradient a local change has touched.
     listed: Array  # (n,) whether a node is among those.
+    field: Array  # The graph's priors.
 
 
 @inlined
@@ -46,8 +48,8 @@ def _add(gradient: Array, node: int, x: float, y: float, z: float) -> None:
 def _term(error: Quat, weight: float) -> tuple[float, float, float, float]:
     """An edge's gradient at its source, and its cost."""
     x, y, z, s = error
-    pull = 2.0 * weight * s
-    return pull * x, pull * y, pull * z, 8.0 * weight * (x * x + y * y + z * z)
+    force = 2.0 * weight * s
+    return force * x, force * y, force * z, 8.0 * weight * (x * x + y * y + z * z)
 
 
 @inlined
@@ -61,7 +63,7 @@ def _note(changed: Array, listed: Array, node: int) -> None:
 def accumulate(links: Links, point: Point, first: int, last: int) -> None:
     """Add the cost and gradient of these edges."""
     ends, measured, weights, _, _, _ = links
-    rotations, gradient, costs, total, _, _ = point
+    rotations, gradient, costs, total, _, _, _ = point
     high, low = total[0], total[1]
     for edge in range(max(first, 0), last):
         x, y, z, costs[edge] = _term(residual(ends, measured, rotations, edge), weights[edge])
@@ -75,7 +77,7 @@ def accumulate(links: Links, point: Point, first: int, last: int) -> None:
 def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
     """Add one edge's cost and gradient, or with a `sign` of -1 take them out."""
     ends, measured, weights, _, _, _ = links
-    rotations, gradient, costs, total, changed, listed = point
+    rotations, gradient, costs, total, changed, listed, _ = point
     x, y, z, cost = _term(residual(ends, measured, rotations, edge), sign * weights[edge])
     costs[edge] = cost if sign > 0.0 else -costs[edge]
     total[0], total[1] = _sum(total[0], total[1], costs[edge])
@@ -86,13 +88,39 @@ def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
 
 
 @inlined
+def _add_priors(point: Point, node: int, sign: float) -> None:
+    if len(point.field) and point.field[node, TILT] > 0.0:
+        q = load(point.rotations, node)
+        force, square = pull(point.field, node, q)
+        x, y, z, _ = times(scaled(force, 2.0 * sign), inverse(q))
+        _add(point.gradient, node, x, y, z)
+        point.total[0], point.total[1] = _sum(point.total[0], point.total[1], 8.0 * sign * square)
+
+
+@kernel
+def accumulate_priors(point: Point, first: int, last: int) -> None:
+    """As `accumulate`, for the priors at these nodes."""
+    for node in range(first, last):
+        _add_priors(point, node, 1.0)
+
+
+@frequent
+def count_priors(point: Point, node: int, sign: float) -> None:
+    """As `count_edge`, for the priors at one node."""
+    _add_priors(point, node, sign)
+    _note(point.changed, point.listed, node)
+
+
+@inlined
 def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
     """Give one node a `new` rotation."""
     ends, measured, weights, start, degree, halves = links
-    rotations, gradient, costs, total, changed, listed = point
-    old, high, low = load(rotations, node), total[0], total[1]
+    rotations, gradient, costs, total, changed, listed, _ = point
+    old = load(rotations, node)
+    count_priors(point, node, -1.0)
     store(rotations, node, new)
-    _note(changed, listed, node)
+    count_priors(point, node, 1.0)
+    high, low = total[0], total[1]
     for at in range(start[node], start[node] + degree[node]):
         half = halves[at]
         back, edge = inverse(seen_across(ends, measured, rotations, half)), half >> 1
@@ -156,6 +184,7 @@ def catch_up(
                 break
         store(trial.rotations, node, q)
         trial.gradient[3 * node : 3 * node + 3] = 0.0
+        _add_priors(trial, node, 1.0)
     accumulate(links, trial, old_edges, edges)
     for at in range(1, 1 + touched if length else 0):
         node = Signed(now.changed[at])
@@ -180,7 +209,9 @@ def residuals(graph: Network, rotations: Array) -> Array:
 
 def evaluate(graph: Network, rotations: Array) -> tuple[float, Array]:
     """The cost and the (n, 3) gradient."""
-    unused = np.empty(0, np.int32), np.empty(0, bool)
+    unused = np.empty(0, np.int32), np.empty(0, bool), graph.field
     point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(graph.edges), np.zeros(2), *unused)
     accumulate(graph.links, point, 0, graph.edges)
+    if len(graph.field):
+        accumulate_priors(point, 0, graph.nodes)
     return float(point.total.sum()), point.gradient.reshape(-1, 3)

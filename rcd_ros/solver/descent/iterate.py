@@ -8,7 +8,14 @@ from rcd_ros.graph.arrays import Network
 from rcd_ros.graph.columns import column, grown
 from rcd_ros.jit import Array
 from rcd_ros.slices import SPAN, Sliced, finish, spans
-from rcd_ros.solver.descent.cost import Point, accumulate, catch_up, fold
+from rcd_ros.solver.descent.cost import (
+    Point,
+    accumulate,
+    accumulate_priors,
+    catch_up,
+    count_priors,
+    fold,
+)
 
 
 class Iterate:
@@ -22,11 +29,12 @@ class Iterate:
         self.graph = graph
         nodes, edges = len(rotations), len(graph.links.weights)
         zeros = column if growing else lambda *shape, dtype=float: np.zeros(shape, dtype)
-        lists = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool)
-        self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *lists)
-        self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *lists)
+        shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.field
+        self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
+        self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
         self.gradient, self.direction = zeros(3 * nodes), zeros(3 * nodes)
         self.evaluated = growing
+        self._counted = 0  # The nodes whose priors the trial has counted.
 
     @property
     def cost(self) -> float:
@@ -64,7 +72,7 @@ class Iterate:
         are this step along `direction`.
         """
         graph, point, trial = self.graph, self.point, self.trial
-        trial.total[:] = 0.0
+        trial.total[:], self._counted = 0.0, 0
         for first, last in spans(3 * nodes, 6 * SPAN):
             if first:
                 yield
@@ -72,6 +80,10 @@ class Iterate:
         for first, last in spans(edges):
             yield
             accumulate(graph.links, trial, first, last)
+        for first, self._counted in spans(nodes if len(graph.field) else 0):
+            accumulate_priors(trial, first, self._counted)
+            yield
+        self._counted = 0
         changes = max(point.changed[0], graph.nodes - nodes, graph.edges - edges)
         if changes > SPAN and least_gain > -np.inf:
             return None
@@ -89,9 +101,19 @@ class Iterate:
         self.gradient = trial.gradient
         return gain
 
+    def count_priors(self, node: int, sign: float) -> None:
+        """Take out the priors at a node before they change, or count them again afterwards."""
+        if self.point.field is not self.graph.field:  # The graph has its first.
+            self.point = self.point._replace(field=self.graph.field)
+            self.trial = self.trial._replace(field=self.graph.field)
+        count_priors(self.point, node, sign)
+        if node < self._counted:
+            count_priors(self.trial, node, sign)
+
     def move_node(self, last: int, row: int) -> None:
         """The `last` node takes the `row` of one that was removed."""
         self.fold(last + 1)
+        self._counted = 0
         self.point.rotations[row] = self.point.rotations[last]
         self.gradient[3 * row : 3 * row + 3] = self.gradient[3 * last : 3 * last + 3]
         self.gradient[3 * last : 3 * last + 3] = self.trial.gradient[3 * last : 3 * last + 3] = 0.0
@@ -100,5 +122,7 @@ class Iterate:
         """Make room for so many nodes, and for all the edges that the graph has room for."""
         old, gradient = self.point, self.gradient
         Iterate.__init__(self, self.graph, grown(old.rotations, nodes), growing=True)
-        for new, values in zip((*self.point[1:], self.gradient), (*old[1:], gradient), strict=True):
+        for new, values in zip(
+            (*self.point[1:-1], self.gradient), (*old[1:-1], gradient), strict=True
+        ):
             new[: len(values)] = values

@@ -10,9 +10,11 @@ import math
 import numpy as np
 
 from rcd_ros.graph.arrays import Links, Network
+from rcd_ros.graph.priors import TILT, YAW
 from rcd_ros.jit import Array, kernel
 from rcd_ros.slices import Sliced, spans
-from rcd_ros.solver.sparse.laplacian import LaplacianFactor, factorise
+from rcd_ros.solver.sparse.grounded import GroundedFactor
+from rcd_ros.solver.sparse.laplacian import LaplacianFactor
 from rcd_ros.solver.sparse.pattern import Pattern, analyse
 
 STEP_WORK_PER_EDGE = 20  # One step of refinement with the diagonal.
@@ -28,12 +30,15 @@ def _add_weights(links: Links, first: int, last: int, degrees: Array) -> None:
 
 
 @kernel
-def _divide(vector: Array, degrees: Array, out: Array, first: int, last: int) -> float:
+def _divide(
+    vector: Array, degrees: Array, field: Array, out: Array, first: int, last: int
+) -> float:
     energy = 0.0
     for node in range(first, last):
-        scale = 1.0 / degrees[node] if degrees[node] > 0.0 else 0.0
-        for at in range(3 * node, 3 * node + 3):
-            out[at] = scale * vector[at]
+        for axis in range(3):
+            at, weight = 3 * node + axis, degrees[node]
+            weight += field[node, YAW if axis == 2 else TILT] if len(field) else 0.0
+            out[at] = vector[at] / weight if weight > 0.0 else 0.0
             energy += out[at] * vector[at]
     return energy
 
@@ -56,13 +61,18 @@ class Diagonal:
             self._degrees = degrees
         self.energy = 0.0
         for first, last in spans(self.nodes):
-            self.energy += _divide(vector, self._degrees, self._solution, first, last)
+            self.energy += _divide(
+                vector, self._degrees, self.graph.field, self._solution, first, last
+            )
             yield
 
     def backward(self, out: Array, sign: float = 1.0) -> Sliced[None]:
         for first, last in spans(3 * self.nodes):
             np.multiply(sign, self._solution[first:last], out=out[first:last])
             yield
+
+
+Solver = LaplacianFactor | Diagonal
 
 
 class Preconditioner:
@@ -82,6 +92,12 @@ class Preconditioner:
         self._building: Sliced[None] | None = None
         self._pattern: Pattern | None = None
         self._analysed_edges, self._factor_work = -1, 0.0
+        self._new_priors: list[int] = []
+
+    def note_prior(self, node: int) -> None:
+        """The priors at this node have gained weight. Call `reset` for the graph's first."""
+        if self.factor is not None or self._building is not None:
+            self._new_priors.append(node)
 
     def note_removal(self, row: int) -> None:
         """The graph's last edge is about to take this one's row. It may be its very replacement."""
@@ -109,9 +125,11 @@ class Preconditioner:
     def prepare(self) -> bool:
         """Do one slice of whatever `solver` still needs. True if it covers the whole graph now."""
         graph, factor = self.graph, self.factor
-        if factor is not None and (factor.edges < graph.edges or factor.nodes < graph.nodes):
+        if factor and (
+            factor.edges < graph.edges or factor.nodes < graph.nodes or self._new_priors
+        ):
             if self._worth_keeping(factor) and factor.absorb():
-                return factor.edges == graph.edges
+                return factor.edges == graph.edges and not self._new_priors
             self.reset()
             return False
         if factor is not None:
@@ -125,7 +143,7 @@ class Preconditioner:
             self._building = None
         return False
 
-    def solver(self) -> LaplacianFactor | Diagonal:
+    def solver(self) -> Solver:
         """For one solve, right after `prepare`."""
         graph, factor, diagonal = self.graph, self.factor, self._diagonal
         if factor is not None:
@@ -142,6 +160,7 @@ class Preconditioner:
         """Rebuild once the extra fill, or the edges that wait, cost as much as rebuilding."""
         graph, absorbed = self.graph, factor.edges - factor.pattern.edges
         closures = graph.edges - factor.edges - (graph.nodes - factor.nodes)
+        closures += len(self._new_priors)
         ahead = closures * (factor.update_work + 0.1 * factor.entries) / (absorbed + 1)
         return self._fill_work + ahead < factor.pattern.work + ORDERING_WORK_PER_EDGE * graph.edges
 
@@ -154,5 +173,12 @@ class Preconditioner:
         # until it has cost as much as the factor would: at worst twice the best choice.
         if pattern is not None and self._factor_work <= max(cheap, self._diagonal_work):
             self._factor_work = self._fill_work = 0.0
-            self.factor = yield from factorise(self.graph, pattern, self.growing)
-            self._diagonal = None
+            arguments = self.graph, pattern, self.growing
+            grounded = len(self.graph.field) > 0
+            factor = (
+                GroundedFactor(*arguments, self._new_priors)
+                if grounded
+                else LaplacianFactor(*arguments)
+            )
+            yield from factor.compute()
+            self.factor, self._diagonal = factor, None

@@ -11,9 +11,8 @@ from rcd_ros.slices import SPAN, Sliced, spans
 from rcd_ros.solver.descent.cost import move
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.iterate import Iterate
-from rcd_ros.solver.descent.preconditioner import Diagonal, Preconditioner
+from rcd_ros.solver.descent.preconditioner import Diagonal, Preconditioner, Solver
 from rcd_ros.solver.descent.sweep import sweep, sweep_outwards
-from rcd_ros.solver.sparse.laplacian import LaplacianFactor
 
 AnyNetwork = TypeVar("AnyNetwork", bound=Network)
 
@@ -133,7 +132,7 @@ class Descent(Generic[AnyNetwork]):
         for first, last in spans(nodes, 1 + SPAN * nodes // (4 * (nodes + edges) + 1)):
             if graph.nodes > nodes:  # The sweep reads the neighbours that have come since.
                 iterate.trial.rotations[nodes : graph.nodes] = self.rotations[nodes : graph.nodes]
-            gain += sweep(graph.links, first, last, iterate.trial.rotations)
+            gain += sweep(graph.links, first, last, iterate.trial.rotations, graph.field)
             yield
         self.epochs += 1
         if (fall := (yield from iterate.attempt(nodes, edges))) is None:
@@ -215,7 +214,7 @@ class Descent(Generic[AnyNetwork]):
             paying = False  # One idle epoch alone says nothing of the slow modes.
         self._sweeping, self._last_gain, self.stalled = paying, gain, False
 
-    def _prepare(self) -> Sliced[LaplacianFactor | Diagonal]:
+    def _prepare(self) -> Sliced[Solver]:
         """Bring the preconditioner and the gradient up to date, at one and the same moment."""
         iterate, preconditioner = self.iterate, self.preconditioner
         if not iterate.evaluated:
@@ -235,7 +234,7 @@ class Descent(Generic[AnyNetwork]):
             self._curvature.forget()
         return preconditioner.solver()
 
-    def _predict(self, solver: LaplacianFactor | Diagonal) -> Sliced[float]:
+    def _predict(self, solver: Solver) -> Sliced[float]:
         """The gain of a whole step. With curvature in memory, this also finds its direction."""
         gradient, direction = self.iterate.gradient, self.iterate.direction
         if not self._curvature:

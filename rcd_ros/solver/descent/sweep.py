@@ -9,6 +9,7 @@ always a proper rotation, and never raises the cost.
 from __future__ import annotations
 
 from rcd_ros.graph.arrays import Links, Signed, seen_across
+from rcd_ros.graph.priors import TILT, root_row
 from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
 from rcd_ros.solver.descent.cost import Point, turn_node
@@ -43,8 +44,8 @@ def _top_eigenvector(m: Matrix, near: Quat) -> Quat:
 
 
 @inlined
-def _step(links: Links, rotations: Array, node: int) -> tuple[Quat, float]:
-    """The best rotation for a node that has edges, and the fall in cost that it gives."""
+def _step(links: Links, field: Array, rotations: Array, node: int) -> tuple[Quat, float]:
+    """The best rotation for a node that has edges or priors, and the fall in cost that it gives."""
     ends, measured, weights, start, degree, halves = links
     xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0
     for at in range(start[node], start[node] + degree[node]):
@@ -54,6 +55,14 @@ def _step(links: Links, rotations: Array, node: int) -> tuple[Quat, float]:
         xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
         yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s
         zz, zs, ss = zz + wz * z, zs + wz * s, ss + ws * s
+    if len(field):  # Less `F^T F`, and enough of the identity to stay positive semidefinite.
+        lift = field[node, TILT]
+        xx, yy, zz, ss = xx + lift, yy + lift, zz + lift, ss + lift
+        for k in range(4):
+            x, y, z, s = root_row(field, node, k)
+            xx, xy, xz, xs = xx - x * x, xy - x * y, xz - x * z, xs - x * s
+            yy, yz, ys = yy - y * y, yz - y * z, ys - y * s
+            zz, zs, ss = zz - z * z, zs - z * s, ss - s * s
     total = xx + yy + zz + ss
     shrink = 1.0 / total
     m = (
@@ -70,13 +79,18 @@ def _step(links: Links, rotations: Array, node: int) -> tuple[Quat, float]:
     return new, 8.0 * total * gain
 
 
+@inlined
+def _is_bound(links: Links, field: Array, node: int) -> bool:
+    return links.degree[node] > 0 or (len(field) > 0 and field[node, TILT] > 0.0)
+
+
 @kernel
-def sweep(links: Links, first: int, last: int, rotations: Array) -> float:
+def sweep(links: Links, first: int, last: int, rotations: Array, field: Array) -> float:
     """Take the step at nodes `first` to `last - 1`, in place. Returns the fall in cost."""
     total = 0.0
     for node in range(first, last):
-        if links.degree[node]:
-            new, gain = _step(links, rotations, node)
+        if _is_bound(links, field, node):
+            new, gain = _step(links, field, rotations, node)
             store(rotations, node, new)
             total += gain
     return total
@@ -100,10 +114,10 @@ def sweep_outwards(
         if node >= nodes:  # It was removed after it was queued.
             continue
         queued[node] = False
-        if not 0 < degree[node] <= work:
+        if degree[node] > work or not _is_bound(links, point.field, node):
             continue
         work -= degree[node]
-        new, gain = _step(links, point.rotations, node)
+        new, gain = _step(links, point.field, point.rotations, node)
         if gain > 0.0:
             turn_node(links, point, node, new)
             total += gain

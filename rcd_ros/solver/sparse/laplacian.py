@@ -2,6 +2,7 @@
 
 The Laplacian is singular, so the last column of each component is empty and has a zero pivot.
 That needs no anchor, and lets an edge that joins two components be one more rank-one update.
+A node may also be *grounded* by a weight on the diagonal, which gives that column a pivot.
 """
 
 from __future__ import annotations
@@ -40,14 +41,16 @@ class Columns(NamedTuple):
     pivots: Array
     forward: Array  # (3 n,) `L^-1 b` for the latest right-hand side, by column.
     energy: Array  # (1,) `b^T (L D L^T)^-1 b`, which is its square over the pivots.
+    axes: Array  # (3,) one for each axis that it solves for, else zero.
 
 
 @kernel
 def _factor(
     links: Links, edges: int, order: Array, columns: Columns, waiting: Array, dense: Array, k: int
 ) -> int:
+    """One slice of columns from `k` on. `pivots` comes in as their grounding."""
     ends, _, weights, first_half, degree, halves = links
-    position, start, end, _, rows, values, pivots, _, _ = columns
+    position, start, end, _, rows, values, pivots, _, _, _ = columns
     work = 0
     while k < len(order) and work < SLICE:
         node = order[k]
@@ -66,12 +69,14 @@ def _factor(
             column = following
         # What remains is a Laplacian again, so the pivot is its column's sum. With nothing ever
         # subtracted, the factor is accurate however far apart the weights are.
-        pivot = 0.0
+        pivot = grounded = pivots[k]
         for at in range(start[k], end[k]):
             pivot += dense[rows[at]]
         for at in range(start[k], end[k]):
             values[at] = dense[rows[at]] / pivot
             dense[rows[at]] = 0.0
+        for at in range(start[k], end[k] if grounded else start[k]):
+            pivots[rows[at]] += values[at] * grounded
         pivots[k] = pivot
         wait(waiting, rows, k, Signed(start[k]), end[k])
         k, work = k + 1, work + 30
@@ -97,11 +102,12 @@ def _eliminate(start: Array, end: Array, rows: Array, values: Array, x: Array, k
 @kernel
 def _forward(columns: Columns, nodes: int, vector: Array, done: int) -> int:
     """One slice of the 2 n steps that permute `vector` and solve with `L`. Returns those done."""
-    position, start, end, _, rows, values, pivots, x, energy = columns
+    position, start, end, _, rows, values, pivots, x, energy, axes = columns
     last = min(nodes, done + SPAN)
     for node in range(max(done, 0), last):
         k = 3 * position[node]
-        x[k], x[k + 1], x[k + 2] = vector[3 * node], vector[3 * node + 1], vector[3 * node + 2]
+        for axis in range(3):
+            x[k + axis] = axes[axis] * vector[3 * node + axis]
     done, work, total = max(done, last), 0, 0.0
     while nodes <= done < 2 * nodes and work < SOLVE_SLICE:
         k = Index(done - nodes)
@@ -115,7 +121,7 @@ def _forward(columns: Columns, nodes: int, vector: Array, done: int) -> int:
 @kernel
 def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: int) -> int:
     """As `_forward`, for the rest of the solve. It overwrites `forward`."""
-    position, start, end, _, rows, values, pivots, x, _ = columns
+    position, start, end, _, rows, values, pivots, x, _, axes = columns
     work = 0
     while done < nodes and work < SOLVE_SLICE:
         k = Index(nodes - 1 - done)
@@ -131,7 +137,9 @@ def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: in
     last = min(2 * nodes, done + SPAN) if done >= nodes else done
     for node in range(max(done - nodes, 0), last - nodes):
         k = 3 * position[node]
-        vector[3 * node], vector[3 * node + 1], vector[3 * node + 2] = x[k], x[k + 1], x[k + 2]
+        for axis in range(3):
+            if axes[axis]:
+                vector[3 * node + axis] = x[k + axis]
     return last
 
 
@@ -144,7 +152,7 @@ def _follow(
     That touches only their paths up the elimination tree. Returns the work, and does none of it
     if it is more than a slice.
     """
-    position, start, end, _, rows, values, pivots, forward, energy = columns
+    position, start, end, _, rows, values, pivots, forward, energy, axes = columns
     top, work = len(stack), 0
     for node in nodes:  # Each path goes in front of those that it runs into.
         k, length = position[node], 0
@@ -161,7 +169,7 @@ def _follow(
         return work
     for node in nodes:
         for axis in range(3):
-            x[3 * position[node] + axis] = change[3 * node + axis]
+            x[3 * position[node] + axis] = axes[axis] * change[3 * node + axis]
     for k in stack[top:]:
         _eliminate(start, end, rows, values, x, k)
         energy[0] -= _energy(forward, pivots, k)
@@ -198,7 +206,7 @@ def _widen(columns: Columns, k: int, fresh: Array, count: int, tally: Array) -> 
 
     Returns how many that is, or -1 if the storage ran out.
     """
-    _, start, end, limit, rows, values, _, _, _ = columns
+    _, start, end, limit, rows, values, _, _, _, _ = columns
     first, last = Signed(start[k]), Signed(end[k])
     count = _absent(rows, first, last, fresh, count)
     new_parent = count > 0 and (first == last or fresh[0] < rows[first])
@@ -224,50 +232,73 @@ def _widen(columns: Columns, k: int, fresh: Array, count: int, tally: Array) -> 
     return count
 
 
+@inlined
+def _add_rank_one(
+    columns: Columns, i: int, j: int, weight: float, dense: Array, fresh: Array, tally: Array
+) -> bool:
+    """Add an edge between two columns, or ground `i` if they are one. False: out of storage.
+
+    The update (Gill, Golub, Murray and Saunders) runs along a path of the elimination tree.
+    `fresh` holds the rows that the next column on the path may lack. The new `L` is the old one
+    times a matrix of rank one below its diagonal, so `forward` follows on the same path.
+    """
+    _, start, end, _, rows, values, pivots, x, energy, _ = columns
+    k, fresh[0], count, grounded = min(i, j), max(i, j), Signed(i != j), i == j
+    dense[j], dense[i] = -1.0, 1.0
+    a = b = c = 0.0
+    while True:
+        if end[k] == start[k]:
+            grounded |= pivots[k] > 0.0
+            if not (count or grounded):  # All that reaches this last column is rounding.
+                break
+        if count:
+            count = _widen(columns, k, fresh, count, tally)
+            if count < 0:
+                return False
+        p, dense[k] = dense[k], 0.0
+        pivot = pivots[k] + weight * p * p
+        keep, gain = (pivots[k] / pivot, weight * p / pivot) if pivot > 0.0 else (1.0, 0.0)
+        for at in range(start[k], end[k]):
+            old = dense[rows[at]]
+            dense[rows[at]] = old + p * values[at]
+            values[at] = keep * values[at] - gain * old
+        u, v, w = x[3 * k] - p * a, x[3 * k + 1] - p * b, x[3 * k + 2] - p * c
+        x[3 * k], x[3 * k + 1], x[3 * k + 2] = u, v, w
+        a, b, c = a + gain * u, b + gain * v, c + gain * w
+        pivots[k], weight = pivot, weight * keep
+        if end[k] == start[k]:
+            break
+        tally[WORK] += 20 + end[k] - start[k]
+        k = rows[start[k]]
+    if weight > 0.0:  # Else it holds a component that was free, and so carries no current.
+        energy[0] -= (a * a + b * b + c * c) / weight
+    dense[k] = 0.0
+    return True
+
+
 @frequent
 def _absorb(
     links: Links, old_nodes: int, nodes: int, edge: int, edges: int,
     columns: Columns, dense: Array, fresh: Array, tally: Array,
 ) -> int:  # fmt: skip
-    """Add edges from `edge` on for one slice. Returns the next, or -1 if the storage ran out.
-
-    Each is a rank-one update (Gill, Golub, Murray and Saunders) along a path of the elimination
-    tree. `fresh` holds the rows that the next column on the path may lack. The new `L` is the old
-    one times a matrix of rank one below its diagonal, so `forward` follows on the same path.
-    """
-    ends, _, weights, _, _, _ = links
-    position, start, end, _, rows, values, pivots, x, energy = columns
+    """Add edges from `edge` on for one slice. Returns the next, or -1 if the storage ran out."""
+    ends, position, stop = links.ends, columns.position, tally[WORK] + SLICE
     for node in range(old_nodes, nodes):
         position[node] = node
-    stop = tally[WORK] + SLICE
     while edge < edges and tally[WORK] < stop:
         i, j = position[ends[2 * edge]], position[ends[2 * edge + 1]]
-        k, fresh[0], count, weight = min(i, j), max(i, j), 1, weights[edge]
-        dense[i], dense[j] = 1.0, -1.0
-        a = b = c = 0.0
-        while count or end[k] > start[k]:
-            if count:
-                count = _widen(columns, k, fresh, count, tally)
-                if count < 0:
-                    return -1
-            p, dense[k] = dense[k], 0.0
-            pivot = pivots[k] + weight * p * p
-            keep, gain = pivots[k] / pivot, weight * p / pivot
-            for at in range(start[k], end[k]):
-                old = dense[rows[at]]
-                dense[rows[at]] = old + p * values[at]
-                values[at] = keep * values[at] - gain * old
-            u, v, w = x[3 * k] - p * a, x[3 * k + 1] - p * b, x[3 * k + 2] - p * c
-            x[3 * k], x[3 * k + 1], x[3 * k + 2] = u, v, w
-            a, b, c = a + gain * u, b + gain * v, c + gain * w
-            pivots[k], weight = pivot, weight * keep
-            tally[WORK] += 20 + end[k] - start[k]
-            k = rows[start[k]]
-        if weight > 0.0:  # Else the edge has joined two components, and carries no current.
-            energy[0] -= (a * a + b * b + c * c) / weight
-        dense[k] = 0.0
+        if not _add_rank_one(columns, i, j, links.weights[edge], dense, fresh, tally):
+            return -1
         edge += 1
     return edge
+
+
+@frequent
+def _ground(
+    columns: Columns, node: int, weight: float, dense: Array, fresh: Array, tally: Array
+) -> None:
+    k = columns.position[node]
+    _add_rank_one(columns, k, k, weight, dense, fresh, tally)
 
 
 class LaplacianFactor:
@@ -289,12 +320,13 @@ class LaplacianFactor:
         position, start, end, limit, self._fresh = (zeros(room, dtype=Index) for _ in range(5))
         self.columns = Columns(
             position, start, end, limit, np.empty(pool, Index), np.empty(pool),
-            zeros(room), zeros(3 * room), np.zeros(1),
+            zeros(room), zeros(3 * room), np.zeros(1), np.ones(3),
         )  # fmt: skip
         self._tally = np.array([entries, entries, 0], np.int64)
         self._dense, self._reached = zeros(3 * room), zeros(room, dtype=bool)
 
-    def compute(self) -> Sliced[None]:
+    def compute(self, grounding: Array | None = None) -> Sliced[None]:
+        """`grounding` goes by node."""
         pattern, columns, nodes = self.pattern, self.columns, self.nodes
         for first, last in spans(nodes):
             own = slice(first, last)
@@ -302,6 +334,8 @@ class LaplacianFactor:
             columns.position[own], columns.start[own] = pattern.position[own], pattern.start[own]
             columns.end[own] = columns.limit[own] = pattern.start[first + 1 : last + 1]
             columns.rows[entries] = pattern.rows[entries]
+            if grounding is not None:
+                columns.pivots[own] = grounding[pattern.order[own]]
             yield
         waiting, k = waiting_lists(nodes), 0
         while k < nodes:
@@ -333,6 +367,9 @@ class LaplacianFactor:
         )
         self.nodes = graph.nodes
         return self.edges >= 0
+
+    def ground(self, node: int, weight: float) -> None:
+        _ground(self.columns, node, weight, self._dense, self._fresh, self._tally)
 
     def follow(self, nodes: Array, change: Array) -> None:
         """The right-hand side gains `change` (3 n,), which is zero but at `nodes`."""
