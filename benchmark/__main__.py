@@ -12,7 +12,7 @@ import traceback
 from importlib import metadata
 from pathlib import Path
 
-from benchmark import batch, live, online, paper, robust, scale, startup
+from benchmark import batch, churn, live, online, paper, robust, scale, startup
 from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
 from benchmark.report import Findings, Options, Row, markdown
@@ -26,6 +26,8 @@ SECTIONS = {
     "slam": paper.slam_table,
     "online": online.run,
     "budget": scale.budget,
+    "window": churn.window,
+    "orders": churn.orders,
     "growth": scale.growth,
     "fill": scale.fill_in,
     "startup": startup.run,

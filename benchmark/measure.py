@@ -63,15 +63,20 @@ def _repeat(job: Callable, judge: Callable, patience: float, limit: float) -> Me
 
 def watched(job: Callable[[], Any]) -> tuple[Any, float, float]:
     """One call's answer, seconds, and growth of peak resident memory in MB."""
-    gc.collect()
-    with contextlib.suppress(AttributeError):  # Only glibc has it.
-        ctypes.CDLL(None).malloc_trim(0)  # Freed pages would be reused without showing.
+    before = trimmed_megabytes()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak to the present.
-    before = resident_megabytes()
     start = time.perf_counter()
     answer = job()
     seconds = time.perf_counter() - start
     return answer, seconds, resident_megabytes(peak=True) - before
+
+
+def trimmed_megabytes() -> float:
+    """Resident memory without freed pages, which would be reused without showing."""
+    gc.collect()
+    with contextlib.suppress(AttributeError):  # Only glibc has it.
+        ctypes.CDLL(None).malloc_trim(0)
+    return resident_megabytes()
 
 
 def resident_megabytes(pid: int | str = "self", peak: bool = False) -> float:

@@ -14,7 +14,8 @@ from benchmark.graphs import Graph, by_node, from_file
 from benchmark.measure import in_child, measure
 from benchmark.report import Findings, Options, Row, ratio
 
-SPEED_GOALS = {"parking-garage": 2, "sphere2500": 5, "torus3D": 5}
+SPEED_GOALS = {"parking-garage": 5, "sphere2500": 25, "torus3D": 40}
+SWEPT = ("sphere2500", "torus3D")  # Sweeps are to do most of the work on these.
 BUDGET = 0.02
 CHECKED_UPDATES = 250  # for each graph, unless --every-update
 
@@ -30,7 +31,10 @@ def run(options: Options, findings: Findings) -> None:
         findings.at_least(f"{name}: online, times faster than iSAM2", ratio(isam2, ours), goal)
         if name != "parking-garage":
             findings.at_least(f"{name}: iSAM2's p99 over ours", ratio(isam2, ours, "p99 ms"), 1)
-
+    for name in (*SPEED_GOALS, "intel", "kitti_05"):
+        graph = from_file(options.data / f"{name}.g2o", options.sized(None, 300))
+        if len(graph.pairs) < graph.nodes:  # Cut short before its first loop.
+            continue
         checks = graph.nodes if options.every_update else options.sized(CHECKED_UPDATES, 20)
         accuracy = in_child(_accuracy, graph, checks)
         findings.add("Online accuracy", graph=name, **accuracy)
@@ -39,14 +43,20 @@ def run(options: Options, findings: Findings) -> None:
             accuracy["worst excess"],
             1e-4,
         )
+        if name in SWEPT:
+            refining = accuracy["refining"] / accuracy["closing a loop"]
+            findings.at_least(f"{name}: sweeps' share of the gain", accuracy["sweeps' share"], 0.5)
+            findings.at_most(f"{name}: share of closing updates that refine", refining, 0.5)
 
 
-def stream(graph: Graph, averager: rcd_ros.Averager) -> Iterator[tuple[range, str, float, float]]:
-    """Feed each keyframe; yield its rows, the status, its seconds, and those of `update` alone.
+def stream(
+    graph: Graph, averager: rcd_ros.Averager, first: int = 1
+) -> Iterator[tuple[range, str, float, float]]:
+    """For each keyframe from `first` on: its rows, the status, its seconds, and those of `update`.
 
     Timed for a keyframe: adding its edges from Python, one `update`, and reading its estimate.
     """
-    for node, rows in enumerate(graph.keyframes(), start=1):
+    for node, rows in enumerate(graph.keyframes()[first - 1 :], start=first):
         pairs = graph.pairs[rows.start : rows.stop].tolist()
         quaternions = graph.quaternions_xyzw[rows.start : rows.stop].tolist()
         start = time.perf_counter()
@@ -104,8 +114,10 @@ def _accuracy(graph: Graph, checks: int) -> Row:
     closing = [rows.stop for rows in graph.keyframes() if len(rows) > 1]
     chosen = {closing[k] for k in np.linspace(0, len(closing) - 1, checks, dtype=int)}
     averager = rcd_ros.Averager()
-    excesses, out_of_budget = [], 0
+    excesses, out_of_budget, refining, report = [], 0, 0, averager.report()
     for rows, status, _, _ in stream(graph, averager):
+        before, report = report, averager.report()
+        refining += len(rows) > 1 and report.refinements > before.refinements
         if status == "in_progress":
             out_of_budget += 1
         elif rows.stop in chosen:
@@ -114,6 +126,8 @@ def _accuracy(graph: Graph, checks: int) -> Row:
     return {
         "updates": graph.nodes - 1,
         "closing a loop": len(closing),
+        "refining": refining,
+        "sweeps' share": report.epoch_gain / (report.epoch_gain + report.refinement_gain),
         "out of budget": out_of_budget,
         "checked": len(excesses),
         "worst excess": max(excesses, default=None),

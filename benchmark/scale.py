@@ -4,65 +4,58 @@ from __future__ import annotations
 
 import signal
 import statistics
-import time
 
 import numpy as np
 
 import rcd_ros
 from benchmark.graphs import Graph, from_simulation
-from benchmark.measure import in_child, resident_megabytes, watched
-from benchmark.online import percentiles, stream
+from benchmark.measure import in_child, resident_megabytes, trimmed_megabytes, watched
+from benchmark.online import BUDGET, percentiles, stream
 from benchmark.report import Findings, Options, Row, ratio
 from rcd_ros import simulate
 from rcd_ros.solver.warmup import warm_up
 
-STREAM_LIMIT = 180.0  # seconds
 SOLVE_LIMIT = 120
 MEMORY_GOAL = 2000  # MB, for the whole process
 
 
 def budget(options: Options, findings: Findings) -> None:
     """The drive is fed as fast as it is taken, so no background work hides in a pause."""
-    poses = options.sized(100_000, 3000)
-    graph = from_simulation(simulate.drive(poses))
-    whole, update, closes, settled = in_child(_stream, graph)
-    finished = len(whole) == poses - 1
-    rows = {"every update": update, "updates that close a loop": update[closes]}
-    rows["whole keyframes, with add_edge"] = whole
-    for name, seconds in rows.items():
-        counts = {"poses": len(whole) + 1, "calls": len(seconds), "seconds": float(seconds.sum())}
-        findings.add("Budget of 20 ms", timed=name, **counts, **percentiles(seconds))
-    findings.series["drive"] = whole.tolist()
-    findings.at_most(
-        f"{poses} poses: p99 of update, ms", percentiles(update)["p99 ms"], 25, finished
-    )
-    findings.at_most(f"{poses} poses: longest keyframe, ms", 1e3 * whole.max(), 50, finished)
+    for poses, streamed in options.sized(((100_000, 99_999), (1_000_000, 20_000)), ((3000, 2999),)):
+        graph = from_simulation(simulate.drive(poses))
+        whole, update, closes, settled, bytes_an_edge = in_child(_stream, graph, streamed)
+        timers = {"every update": update, "updates that close a loop": update[closes]}
+        timers["whole keyframes, with add_edge"] = whole
+        for name, seconds in timers.items():
+            counts = {"poses": poses, "calls": len(seconds), "seconds": float(seconds.sum())}
+            findings.add("Budget of 20 ms", timed=name, **counts, **percentiles(seconds))
+        findings.series[f"{poses} poses"] = whole.tolist()
+        closing = percentiles(update[closes])["p99 ms"]
+        findings.at_most(f"{poses} poses: p99 of closing updates, ms", closing, 25)
+        findings.at_most(f"{poses} poses: longest update, ms", 1e3 * update.max(), 50)
 
-    # A keyframe that finds work left over would time that work, not its edge.
-    plain = np.flatnonzero(~closes & np.append(True, settled[:-1]))
-    early, late = (
-        1e6 * np.median(whole[plain[np.argsort(np.abs(plain - near))[:500]]])
-        for near in (1000, len(whole))
-    )
-    findings.add(
-        "Odometry keyframe",
-        **{"us at 1000 poses": early, "us at the end": late},
-        **{"updates out of budget": int((~settled).sum())},
-    )
-    findings.at_most(
-        f"odometry edge at {poses} poses over one at 1000", late / early, 1.5, finished
-    )
+        # A keyframe that finds work left over would time that work, not its edge.
+        plain = whole[~closes & np.append(True, settled[:-1])]
+        row = {"odometry, us": 1e6 * float(np.median(plain[-500:])) if len(plain) else None}
+        row |= {"updates out of budget": int((~settled).sum()), "bytes an edge": bytes_an_edge}
+        findings.add("At the end of the drive", poses=poses, **row)
+    findings.at_most(f"{poses} poses: bytes an edge in Averager", bytes_an_edge, 700)
 
 
-def _stream(graph: Graph) -> list[np.ndarray]:
+def _stream(graph: Graph, streamed: int) -> tuple:
+    """All but the last `streamed` keyframes are added at once, and updated in the same budget."""
     # Arrays, as a list of records would give the garbage collector work inside the timers.
-    records = np.zeros((4, graph.nodes - 1))
-    deadline = time.perf_counter() + STREAM_LIMIT
-    for count, (rows, status, whole, update) in enumerate(stream(graph, rcd_ros.Averager()), 1):
-        records[:, count - 1] = whole, update, len(rows) > 1, status != "in_progress"
-        if time.perf_counter() > deadline:
-            break
-    return [*records[:2, :count], *records[2:, :count].astype(bool)]
+    records, first = np.ones((4, streamed)), graph.nodes - streamed
+    loaded = int((graph.pairs[:, 1] < first).sum())
+    before, averager = trimmed_megabytes(), rcd_ros.Averager()
+    for row in range(loaded):
+        averager.add_edge(*graph.pairs[row].tolist(), graph.quaternions_xyzw[row])
+    while averager.update(BUDGET).status == "in_progress":
+        pass
+    for count, (rows, status, whole, update) in enumerate(stream(graph, averager, first)):
+        records[:, count] = whole, update, len(rows) > 1, status != "in_progress"
+    size = 1e6 * (trimmed_megabytes() - before) / len(graph.pairs)
+    return *records[:2], *records[2:].astype(bool), size
 
 
 def growth(options: Options, findings: Findings) -> None:

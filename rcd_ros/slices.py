@@ -8,7 +8,7 @@ from typing import TypeVar
 Result = TypeVar("Result")
 Sliced = Generator[None, None, Result]
 
-SPAN = 50_000  # Nodes or edges in one slice of a plain pass: about a millisecond.
+SPAN = 25_000  # Nodes or edges in one slice of a plain pass: about a millisecond.
 
 
 def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> Result:

@@ -24,8 +24,8 @@ from rcd_ros.solver.sparse.pattern import (
     waiting_lists,
 )
 
-SLICE = 1_000_000  # Multiply-adds between pauses.
-SOLVE_SLICE = 400_000  # Entries, each of which takes three.
+SLICE = 500_000  # Multiply-adds between pauses.
+SOLVE_SLICE = 250_000  # Entries, each of which takes three.
 TOP, ENTRIES, WORK = range(3)
 
 
