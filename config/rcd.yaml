@@ -19,3 +19,5 @@
     priors: true
     gravity_from_poses: false
     gravity_sigma: 0.05
+    change_angle: 0.001
+    change_distance: 0.01

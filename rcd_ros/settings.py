@@ -93,6 +93,18 @@ class Settings:
     gravity_sigma: float = _setting(
         0.05, "Noise of a vertical that comes without a usable one, in radians", (1e-9, 10.0)
     )
+    change_angle: float = _setting(
+        0.001,
+        "Turn after which a node goes out on ~/changes again, in radians",
+        (0.0, 1.0),
+        live=True,
+    )
+    change_distance: float = _setting(
+        0.01,
+        "Shift after which a node goes out on ~/changes again, in metres",
+        (0.0, 1e9),
+        live=True,
+    )
 
     def __post_init__(self) -> None:
         for spec in SPECS.values():

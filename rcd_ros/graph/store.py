@@ -18,7 +18,7 @@ from rcd_ros.graph.records import GRAVITY, ORIENTATION, Edges, Poses
 from rcd_ros.jit import Array
 from rcd_ros.quaternions import IDENTITY, Quat
 
-_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "field")
+_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "sent", "field")
 _BY_NUMBER = ("translations", "marks", "planar", "information")
 
 
@@ -37,7 +37,8 @@ class Store(Network):
         self.given, self.given_positions = column(size, 4), column(size, 3)
         self.posed = column(size, dtype=bool)
         self.stamps = column(size)  # Zero where the input gave none.
-        self.positions = column(size, 3)  # The estimate's, where it has any.
+        self.positions = column(size, 3)  # The estimate's, where it has any,
+        self.sent = column(size, 7)  # and the pose that a consumer of changes has.
         self.field, self.prior_count = NO_FIELD, 0
         self.translations = column(size, 4)  # With their weight, which is zero for none.
         self.marks, self.planar = column(size, dtype=np.int8), column(size, dtype=bool)

@@ -31,7 +31,7 @@ class Estimate:
         self.descent = Descent(store, column(size, 4), TOLERANCE, growing=True)
         self.descent.converged = self.polished = True
         self.parts = Components(*(column(size + 1, dtype=np.int32) for _ in Components._fields))
-        self.components = self.splits = 0
+        self.components = self.splits = self.adoptions = 0
         self.seeds: list[int] = []  # Nodes where edges have changed since the last sweep.
         # An edge that closes no loop is met exactly and moves no optimum, so these outlive it.
         self.lower_bound: float | None = 0.0
@@ -175,14 +175,14 @@ class Estimate:
         self._descending = None
         if not finish(self.descent.consider(candidate)):
             return False
-        self.polished = False
+        self.polished, self.adoptions = False, self.adoptions + 1
         return True
 
     def orientation(self, row: int) -> Quat:
         return kernels.orientation(*self.gauge(), row)
 
     def orientations(self, rows: Array | slice) -> Array:
-        nodes = np.arange(self.store.nodes)[rows] if isinstance(rows, slice) else rows
+        nodes = np.arange(self.store.nodes)[rows] if isinstance(rows, slice) else rows.astype(int)
         out = np.empty((len(nodes), 4))
         kernels.orientations(*self.gauge(), nodes, out)
         return out

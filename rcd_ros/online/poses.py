@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 
 from rcd_ros.graph.arrays import Links, Signed
@@ -54,10 +56,16 @@ class PoseEngine(Engine):
         self._place(np.empty(0, np.int64))
 
     @property
-    def version(self) -> tuple[int, ...]:
-        """Changes whenever old nodes may have moved. A trajectory that only grows keeps it."""
-        descent = self._estimate.descent
-        return self._moves, self._estimate.revision, descent.epochs, descent.refinements
+    def version(self) -> tuple:
+        """Changes whenever old nodes may have turned. A trajectory that only grows keeps it."""
+        estimate, descent = self._estimate, self._estimate.descent
+        work = descent.epoch_gain, descent.refinement_gain, estimate.adoptions
+        return self._moves, estimate.revision, *work
+
+    @property
+    def pose_version(self) -> tuple:
+        """The same for whole poses."""
+        return self.version, self._solved_version
 
     @property
     def positions_solved(self) -> bool:
@@ -89,10 +97,16 @@ class PoseEngine(Engine):
 
     def poses(self) -> Poses:
         """A copy, oldest first."""
+        return Poses(list(self._store.rows), self.pose_rows(self._store.by_age()))
+
+    def pose_rows(self, rows: Array | slice) -> Array:
+        """The (k, 7) poses of the nodes in these rows of the store."""
         self._place_new_nodes()
-        order = self._store.by_age()
-        rows = np.hstack([self._store.positions[order], self._estimate.orientations(order)])
-        return Poses(list(self._store.rows), rows)
+        return np.hstack([self._store.positions[rows], self._estimate.orientations(rows)])
+
+    def newest_keyframe(self) -> Array:
+        """Its row, or none in an empty graph."""
+        return np.fromiter(islice(reversed(self._store.rows.values()), 1), np.int64)
 
     def snapshot(self) -> Snapshot:
         self._place_new_nodes()
@@ -102,7 +116,7 @@ class PoseEngine(Engine):
         snapshot = self.snapshot()
         return snapshot if self.positions_solved else snapshot.with_solved_positions()
 
-    def adopt_positions(self, solved: Snapshot, version: tuple[int, ...]) -> None:
+    def adopt_positions(self, solved: Snapshot, version: tuple) -> None:
         """Take those of a snapshot at `version`, which may have been solved in another thread."""
         store, ages = self._store, self._store.index.age[: self._store.nodes]
         old = np.flatnonzero(ages <= solved.ages.max(initial=-1))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import threading
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 from rcd_ros.ros.health import Health
@@ -21,6 +23,12 @@ def report_failure(health: Health, what: str, error: Exception, outcome: str) ->
     health.logger.error("".join(traceback.format_exception(error)).rstrip())
     text = f"{what} failed ({type(error).__name__}: {error}); {outcome}"
     health.condition(what, text, is_error=True)
+
+
+def _return_free_memory() -> None:
+    """glibc would keep a job's scratch, which is several times the graph, for that thread alone."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Background(Generic[Result]):
@@ -65,6 +73,8 @@ class Background(Generic[Result]):
         except Exception as error:
             self.failed = True
             report_failure(self._health, self._what, error, "orientations are still updated")
+        del job  # With it goes its copy of the graph.
+        _return_free_memory()
         self.finished_at, self.cpu_seconds = time.monotonic(), time.thread_time()
         self._running = False
         self._wake()

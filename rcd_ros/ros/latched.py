@@ -33,12 +33,13 @@ class LatchedTopic:
             return False
         if self.is_heard():
             return True
-        if self._held:
-            # The next subscriber would be handed an old estimate before we saw it arrive, and
-            # only a new publisher has an empty history.
+        self.clear()  # The next subscriber would be handed an old estimate before we saw it arrive.
+        return False
+
+    def clear(self) -> None:
+        if self._held:  # Only a new publisher has an empty history.
             self._node.destroy_publisher(self._publisher)
             self._publisher, self._held = self._advertise(), 0
-        return False
 
     def publish(self, revision: int, message: Any) -> None:
         self._publisher.publish(message)

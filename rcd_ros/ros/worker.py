@@ -133,11 +133,12 @@ class Worker:
             self._store()
             return period
         status = self._update()
-        held_back = self._outputs.seconds_to_wait()
-        if not held_back and self._store():  # In this order, so that a crash loses nothing seen.
-            self._outputs.publish(self._engine)
+        self._outputs.publish(self._engine, self._store)
         self.certifier.tend(self._engine, status)
-        return 0.0 if status == "in_progress" else min(held_back or period, period)
+        if status == "in_progress":
+            return 0.0
+        blocked = time.monotonic() < self._store_again_at
+        return period if blocked else min(self._outputs.seconds_to_wait(), period)
 
     def _take_in(self) -> None:
         deadline = time.monotonic() + _LONGEST_INTAKE

@@ -72,6 +72,12 @@ def path(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) ->
     return b"".join([_ENCAPSULATION, front, rows[1:].tobytes()])
 
 
+def pose_stamped(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) -> bytes:
+    """A `geometry_msgs/PoseStamped`, from the arguments of a `path` of one pose."""
+    front = _header(int(_in_nanoseconds(stamps, stamp_ns)[0]), frame_id)
+    return b"".join([_ENCAPSULATION, front, bytes(-len(front) % 8), poses.astype("<f8").tobytes()])
+
+
 def _in_nanoseconds(stamps: np.ndarray, fallback_ns: int) -> np.ndarray:
     known = (stamps != 0.0) & (np.abs(stamps) < 2**31)
     seconds, fraction = np.divmod(np.where(known, stamps, 0.0), 1.0)

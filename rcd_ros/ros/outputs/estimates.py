@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import time
+from collections.abc import Callable
 
 from rclpy.node import Node
 from sensor_msgs.msg import MultiDOFJointState
@@ -15,6 +17,7 @@ from rcd_ros.ros.latched import LatchedTopic
 from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
 from rcd_ros.ros.outputs.geometry import Geometry
+from rcd_ros.ros.outputs.increments import Increments
 from rcd_ros.ros.parameters import Parameters
 
 _REPORTED = (
@@ -47,10 +50,9 @@ class Outputs:
         self._geometry = geometry
         self._orientations = LatchedTopic(node, MultiDOFJointState, "~/orientations")
         self._names = cdr.JointNames()
+        self._increments = Increments(node, parameters)
         self._estimates = 0
-        self._revision = self._published = (
-            0  # count the estimates, and the positions solved for each
-        )
+        self._revision = self._published = 0  # These also count each solve for positions.
         self._published_at = float("-inf")
         self._stamp_ns = 0
         self._oldest_arrival: float | None = None
@@ -67,16 +69,29 @@ class Outputs:
             self._oldest_arrival = arrival
 
     def seconds_to_wait(self) -> float:
-        """Until the rate limit allows the next estimate."""
+        """Until something that is held back may go out."""
+        return min(self._held_back() or math.inf, self._increments.seconds_to_wait())
+
+    def publish(self, engine: PoseEngine, store: Callable[[], bool]) -> None:
+        """Bring every topic that is listened to up to date, or start the job that will.
+
+        Nothing goes out unless `store` has succeeded, so that a crash loses nothing seen.
+        """
+        if self._geometry.collect(engine):
+            self._revision += 1
+        due = not self._held_back()
+        if (due or self._increments.is_heard()) and not store():
+            return
+        self._increments.publish(engine, self._revision)
+        if due and self._revision:
+            self._publish_estimate(engine)
+
+    def _held_back(self) -> float:
+        """Seconds until the rate limit allows the next whole estimate."""
         rate = self._parameters.current.publish_rate
         return max(0.0, self._published_at + 1.0 / rate - time.monotonic()) if rate else 0.0
 
-    def publish(self, engine: PoseEngine) -> None:
-        """Bring every topic that is listened to up to date, or start the job that will."""
-        if self._geometry.collect(engine):
-            self._revision += 1
-        if not self._revision:
-            return
+    def _publish_estimate(self, engine: PoseEngine) -> None:
         wanted = self._orientations.wants(self._revision)
         if wanted or self._published != self._revision:
             self._stamp_ns = self._clock.now().nanoseconds
@@ -84,7 +99,7 @@ class Outputs:
             if wanted:
                 self._publish_orientations(engine.poses())
             self._diagnostics.report(self._stamp_ns, self._facts(engine))
-        heard = self._orientations.is_heard()
+        heard = self._orientations.is_heard() or self._increments.is_heard()
         self._geometry.tend(engine, self._estimates, self._stamp_ns, heard)
 
     def _publish_orientations(self, poses: Poses) -> None:
