@@ -1,5 +1,5 @@
 # Sourced by the other scripts: makes a virtual environment in the checkout and activates it.
-# PYTHON names the interpreter to build it from.
+# PYTHON names the interpreter to build it from, and WHEELS a list of other ROS wheels than Jazzy's.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -23,10 +23,12 @@ use_environment() {
         suffix=$suffix-$ROS_DISTRO
         venv_options=(--system-site-packages)
         set -- "$@" "numpy==$numpy"
-    elif [[ $(uname -sm) == "Linux x86_64" ]]; then
-        extras=ros${extras:+,$extras}
-    else
+    elif [[ $(uname -sm) != "Linux x86_64" ]]; then
         fail "ROS 2 has wheels only for x86_64 Linux; source a ROS 2 installation first"
+    elif [[ -n ${WHEELS:-} ]]; then
+        set -- "$@" --requirement "$WHEELS"
+    else
+        extras=ros${extras:+,$extras}
     fi
 
     local venv=$ROOT/.venv$suffix

@@ -110,6 +110,12 @@ def odometry(source, target, value=STEP, covariance=None, stamp=0):
     return make(ODOMETRY, header(stamp, str(source)), str(target), measured, twist)
 
 
+def attitude(node, quaternion, variances=(0, 0, 0)):
+    rates = make("Vector3", 0.0, 0.0, 0.0), flat(None, 3)
+    turn = make("Quaternion", *quaternion), flat(np.diag(variances))
+    return make(IMU, header(0, str(node)), *turn, *rates, *rates)
+
+
 def link(source, target, kind=0, value=STEP, information=None):
     return make("rtabmap_msgs/msg/Link", source, target, kind, transform(value), flat(information))
 
@@ -148,6 +154,34 @@ def toolbox(edges, poses=None):
     return make(TOOLBOX, header(), nodes, edges)
 
 
+def new_node(node, value, edge=None, stamp=0):
+    edge = edge or toolbox_edge(0, 0, STILL)
+    return make(NEW_NODE, node, header(stamp).stamp, pose(value), edge)
+
+
+def swarm_part(name, *values):
+    return make(f"cslam_common_interfaces/msg/{name}", *values)
+
+
+def swarm_edge(source, target, value=STEP, sigmas=(0.01, 0.01, 0.01, 0.1, 0.1, 0.1)):
+    """Its ends are pairs of robot and keyframe."""
+    keys = (swarm_part("MultiRobotKey", *end) for end in (source, target))
+    return swarm_part("PoseGraphEdge", *keys, pose(value), np.array(sigmas))
+
+
+def swarm(robot, edges, poses=None):
+    values = [
+        swarm_part("PoseGraphValue", swarm_part("MultiRobotKey", robot, key), pose(value))
+        for key, value in (poses or {}).items()
+    ]
+    none = np.zeros(0, np.uint32)
+    return make(SWARM, robot, 0, swarm_part("RobotIds", none), edges, values, none, [], 3)
+
+
+def serialised(message):
+    return bytes(STORE.serialize_cdr(message, message.__msgtype__))
+
+
 def write_bag(path, topics, storage="mcap", compression=None):
     """`topics` maps a name to its messages."""
     writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
@@ -184,9 +218,5 @@ def write_ros1_bag(path, topic, messages, compression=None):
         former = name.replace("rtabmap_msgs", "rtabmap_ros")
         connection = writer.add_connection(topic, former, msgdef=definition, md5sum=digest)
         for number, message in enumerate(messages):
-            writer.write(connection, 1000 + number, STORE.cdr_to_ros1(_cdr(message), name))
+            writer.write(connection, 1000 + number, STORE.cdr_to_ros1(serialised(message), name))
     return path
-
-
-def _cdr(message):
-    return STORE.serialize_cdr(message, message.__msgtype__)

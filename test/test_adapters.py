@@ -6,9 +6,15 @@ import slam_messages as sm
 from slam_messages import STEP, STILL, TURN
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import NotAPoseGraphError, adapter_for, odometry_message
+from rcd_ros.formats.adapters import (
+    AttitudeAdapter,
+    NotAPoseGraphError,
+    adapter_for,
+    odometry_message,
+)
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import IDENTITY, Pose
+from rcd_ros.settings import Settings
 
 DIAGONAL = np.diag([1.0, 1.0, 1.0, 0.01, 0.01, 0.01])
 TYPES = sm.STORE.types.__getitem__
@@ -93,8 +99,9 @@ def test_rtabmap_link_types():
     links = [sm.link(1, 2 + kind, kind) for kind in range(7)]
     links += [sm.link(1, 1, 7), sm.link(1, -4, 8), sm.link(1, 1, 9), sm.link(2, 2, 1)]
     change = read(sm.map_graph(links, {-4: STILL, 1: STEP}))
-    assert [edge.odometry for edge in change.edges] == [True] + [False] * 5 + [True]
-    assert change.skipped == {"prior": 1, "landmark": 1, "gravity": 1, "self-edge": 1}
+    assert [edge.odometry for edge in change.edges] == [True] + [False] * 4 + [True]
+    assert change.skipped == {"planner link": 1, "landmark": 1, "self-edge": 1}
+    assert (change.priors.nodes, change.priors.whole.tolist()) == ([1, 1], [False, True])
     assert (change.poses, change.problems) == ({1: STEP}, [])
 
 
@@ -104,6 +111,12 @@ def test_an_unchanged_whole_graph_changes_nothing():
     change = adapter.read(message)
     assert list(change.edges) == list(graph.edges)
     assert not graph.apply(change)
+
+
+def test_a_whole_graph_warns_of_a_matrix_once():
+    message = sm.map_graph([sm.link(1, 2, 0, STEP, -np.eye(6))])
+    adapter = adapter_for(sm.MAP_GRAPH)()
+    assert [len(adapter.read(message).problems) for _ in range(2)] == [1, 0]
 
 
 def test_kimera_rejection_withdraws_only_what_came_before_it():
@@ -128,6 +141,36 @@ def test_kimera_whole_or_incremental(topic, first_key, whole):
     assert read(sm.kimera([sm.kimera_edge(first_key, first_key + 1)]), topic).whole is whole
 
 
+@pytest.mark.parametrize("first", [0, 7])
+def test_increments_on_a_topic_named_pose_graph_add_up(first):
+    steps = [sm.kimera([sm.kimera_edge(key, key + 1)]) for key in range(first, first + 5)]
+    _, graph = graph_of(steps[:3], "/hydra/pose_graph")
+    restarted = adapter_for(sm.KIMERA)(None, "/hydra/pose_graph")
+    for message in steps[3:]:
+        graph.apply(restarted.read(message))
+    assert pairs(graph) == [(key, key + 1) for key in range(first, first + 5)]
+
+
+def test_whole_graphs_that_start_late_still_withdraw():
+    steps = [sm.kimera_edge(7, 8), sm.kimera_edge(8, 9)]
+    messages = [sm.kimera([*steps, sm.kimera_edge(7, 9, 1)]), sm.kimera(steps)]
+    assert pairs(graph_of(messages, "/pose_graph")[1]) == [(7, 8), (8, 9)]
+
+
+def test_swarm_slam_has_rotation_noise_first_and_a_graph_for_each_robot():
+    own = [sm.swarm_edge((robot, 0), (robot, 1)) for robot in (0, 1)]
+    meeting = sm.swarm_edge((0, 1), (1, 2))
+    first = sm.swarm(0, [own[0], meeting], {0: STILL, 1: STEP})
+    _, graph = graph_of([first, sm.swarm(1, own[1:], {0: TURN}), first])
+    assert [(*edge[:2], edge.odometry) for edge in graph.edges] == [
+        (0, 1, True),
+        (1, "1:2", False),
+        ("1:0", "1:1", True),
+    ]
+    np.testing.assert_allclose([edge[5:7] for edge in graph.edges], [(1e4, 100)] * 3)
+    assert graph.poses == {0: STILL, 1: STEP, "1:0": TURN}
+
+
 def test_robots_on_one_topic_keep_each_others_edges():
     own = [sm.kimera_edge(0, 1, robots=(robot, robot)) for robot in (0, 1)]
     meeting = sm.kimera_edge(1, 0, 1, robots=(0, 1))
@@ -138,8 +181,55 @@ def test_robots_on_one_topic_keep_each_others_edges():
 def test_mesh_vertices_are_no_nodes():
     edges = [sm.kimera_edge(0, 1), sm.kimera_edge(1, 9, 5), sm.kimera_edge(0, 0, 7)]
     change = read(sm.kimera(edges, {0: STILL, 1: STEP, 9: STILL}))
-    assert (list(change.poses), change.skipped) == ([0, 1], {"mesh": 1, "prior": 1})
+    assert (list(change.poses), change.skipped) == ([0, 1], {"mesh": 1})
     assert change.stamps[1] == 101
+
+
+def test_kimera_priors_have_rotation_first_and_go_when_rejected():
+    step, covariance = sm.kimera_edge(0, 1), DIAGONAL[::-1, ::-1]
+    messages = [sm.kimera([step, sm.kimera_edge(1, 1, kind, TURN, covariance)]) for kind in (7, 8)]
+    (node,), (target,), (weight,), (whole,) = read(messages[0]).priors
+    assert (node, tuple(target), weight, whole) == (1, TURN[1], pytest.approx(100), True)
+    assert [graph_of(messages[:n])[1].store.prior_count for n in (1, 2)] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("value", "variances", "expected"),
+    [
+        (STEP, (0, 0, 0), [(16, False)]),
+        (STEP, (math.nan, -2, 0), [(16, False)]),
+        (STEP, (0.01, 0.01, 0), [(100, False)]),
+        (STEP, (0.01, 0.03, 9999), [(50, False)]),
+        (STEP, (0.01, 0.01, 0.01), [(100, True)]),
+        (STEP, (0.01, 0.01, 0.1), [(10, True), (90, False)]),
+        (STEP, (0.04, 0.04, 0.02), [(30, True)]),
+        (TURN, (9999, 9999, 0.01), [(100, True)]),
+        (STEP, (9999, 9999, 0.01), []),
+        (STEP, (math.inf,) * 3, []),
+    ],
+)
+def test_an_attitude_is_weighed_axis_by_axis(value, variances, expected):
+    adapter = AttitudeAdapter(Settings(gravity_sigma=0.25))
+    change = adapter.read(sm.attitude(7, value[1], variances))
+    found = list(zip(*change.priors, strict=True)) if change.priors else []
+    assert [(n, tuple(q)) for n, q, _, _ in found] == [(7, value[1])] * len(expected)
+    assert [row[2:] for row in found] == [(pytest.approx(w), whole) for w, whole in expected]
+
+
+def test_attitudes_that_are_none_are_named():
+    adapter = AttitudeAdapter()
+    for message, cause in [
+        (sm.attitude(7, STEP[1], (-1, 0, 0)), "no orientation"),
+        (sm.attitude(7, (0.0,) * 4), "zero"),
+        (sm.attitude("", STEP[1]), "empty"),
+    ]:
+        change = adapter.read(message)
+        assert (change.priors, change.refused) == (None, 1) and cause in change.problems[0]
+    with pytest.raises(NotAPoseGraphError, match="one sensor's stream"):
+        adapter.read(sm.attitude("imu_link", STEP[1]))
+    with pytest.raises(NotAPoseGraphError, match="one sensor's stream"):
+        for k in range(101):
+            adapter.read(sm.attitude("body", (0.0, 0.0, k / 100, 1.0)))
 
 
 def test_rtabmap_graph_goes_back_with_its_types_and_a_new_correction():

@@ -25,6 +25,7 @@ SYSTEMS = [
     sm.map_data(GRAPH, {3: 12.5}),
     sm.kimera([sm.kimera_edge(1, 2), sm.kimera_edge(2, 3)], {1: sm.TURN}),
     sm.toolbox([sm.toolbox_edge(1, 2), sm.toolbox_edge(2, 3)], {1: sm.TURN}),
+    sm.swarm(0, [sm.swarm_edge((0, 1), (0, 2)), sm.swarm_edge((0, 2), (0, 3))], {1: sm.TURN}),
 ]
 
 
@@ -99,6 +100,19 @@ def test_ros1_bags(tmp_path, message, compression):
     assert read_graph(bag).poses == {1: sm.TURN}
 
 
+@pytest.mark.parametrize("closed", [False, True])
+def test_slam_toolbox_events_carry_on_from_its_last_graph(tmp_path, closed):
+    steps = [sm.toolbox_edge(k, k + 1) for k in range(4)]
+    events = [sm.new_node(k, sm.TURN, edge, 10 + k) for k, edge in enumerate([None, *steps])]
+    topics = {"/r1/slam_toolbox/new_node_event": events}
+    if closed:
+        topics["/r1/slam_toolbox/pose_graph"] = [sm.toolbox([*steps[:2], sm.toolbox_edge(0, 2)])]
+    warnings = []
+    graph = read_graph(sm.write_bag(tmp_path / "bag", topics), warn=warnings.append)
+    assert sorted(edge[:2] for edge in graph.edges) == sorted(PAIRS[:4] + [(0, 2)] * closed)
+    assert (graph.stamps[4], warnings) == (14.0, [])
+
+
 def test_a_folder_of_split_ros1_bags(tmp_path):
     for k in range(2):
         sm.write_ros1_bag(tmp_path / f"run_{k}.bag", "/edges", CHAIN[15 * k :][:15])
@@ -148,12 +162,12 @@ def test_a_folder_that_is_no_bag(tmp_path):
 
 
 def test_a_bag_ends_with_its_latest_poses_and_counts_skips_once(tmp_path):
-    links = [sm.link(1, 2), sm.link(1, 1, 9)]
+    links = [sm.link(1, 2), sm.link(2, 1, 5)]
     messages = [sm.map_graph(links, {1: sm.STILL, 2: pose}) for pose in (sm.STEP, sm.TURN)]
     warnings = []
     graph = read_graph(sm.write_bag(tmp_path / "bag", {"/g": messages}), warn=warnings.append)
     assert graph.poses[2] == sm.TURN
-    assert len(warnings) == 1 and warnings[0].endswith("gravity (1)")
+    assert len(warnings) == 1 and warnings[0].endswith("planner link (1)")
 
 
 @pytest.mark.parametrize(
@@ -169,6 +183,17 @@ def test_a_converted_graph_keeps_ids_poses_and_weights(data, tmp_path, name, sto
     assert [(*e[:4], e.planar) for e in after] == [(*e[:4], e.planar) for e in before]
     np.testing.assert_allclose([e[5:7] for e in after], [e[5:7] for e in before], rtol=1e-12)
     assert sum(1 for _ in read_changes(tmp_path / "bag")) == len(graph.nodes)
+
+
+def test_attitudes_are_read_with_the_edges_and_outlive_conversion(tmp_path):
+    attitudes = [sm.attitude(k, sm.STEP[1], (0.01, 0.01, yaw)) for k, yaw in [(3, 0), (4, 0.01)]]
+    topics = {"/r1/edges": CHAIN, "/r1/attitudes": attitudes, "/r1/imu": attitudes * 2}
+    graph = read_graph(sm.write_bag(tmp_path / "bag", topics))
+    write_bag(tmp_path / "again", graph)
+    for found in (graph, read_graph(tmp_path / "again")):
+        rows, targets, weights, whole = found.store.priors()
+        assert ([found.store.ids[row] for row in rows], whole.tolist()) == ([3, 4], [False, True])
+        np.testing.assert_allclose(np.c_[targets, weights], [[*sm.STEP[1], 100]] * 2)
 
 
 def test_a_bag_is_never_overwritten(tmp_path):

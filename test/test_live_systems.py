@@ -1,4 +1,4 @@
-"""Each SLAM system's own message type, live over DDS, wherever its package is installed.
+"""Each SLAM system's own message type, live over DDS, on its stock topic and with its QoS.
 
 The messages are filled in here straight from g2o text, so no code is shared with the adapters.
 """
@@ -7,13 +7,26 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
+import rtabmap_graphs as rtabmap
+import slam_messages as sm
 from live import KEEP_ALL, LATCHED, edge_message, poses_of, yaw
+from nav_msgs.msg import Path
+from rclpy.qos import QoSProfile
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import Imu
+
+from rcd_ros.ros.presets import launch_parameters, preset_topic
 
 Measurement = namedtuple("Measurement", "i j translation quaternion information")
 GARAGE = "parking-garage.g2o"
 WRONG = Measurement(3, 700, (0, 0, 0), yaw(100), 100 * np.eye(6))
+
+
+def start(live, source, **parameters):
+    """As the launch file does."""
+    parameters.update(launch_parameters({"source": source}))
+    live.start("-r", f"graph:={preset_topic(source)}", **parameters)
 
 
 def measurements(path):
@@ -27,7 +40,7 @@ def measurements(path):
         else:
             continue
         information = np.zeros((size, size))
-        information[np.triu_indices(size)] = upper
+        information[np.triu_indices(size)] = upper if len(upper) else 0.0
         edges.append(Measurement(int(i), int(j), *pose, information + np.triu(information, 1).T))
     return sorted(edges, key=lambda edge: max(edge[:2]))
 
@@ -64,7 +77,7 @@ def published_quaternions(live, edges):
 
 
 def map_graph(msg, edges):
-    """With a self-edge for gravity and a link to a landmark, as RTAB-Map has them."""
+    """With gravity at one node and a link to a landmark, as RTAB-Map has them."""
     kinds = [(edge, int(edge.j - edge.i != 1)) for edge in edges]
     kinds += [(WRONG._replace(j=WRONG.i), 9), (WRONG._replace(j=-5), 8)]
     links = [
@@ -80,24 +93,32 @@ def map_graph(msg, edges):
     return msg.MapGraph(links=links)
 
 
-@pytest.mark.parametrize("name", ["MapGraph", "MapData"])
-def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(live, data, optima, name):
-    msg = pytest.importorskip("rtabmap_msgs.msg")
+@pytest.mark.parametrize(
+    ("source", "name", "topic", "qos"),
+    [
+        ("rtabmap", "MapGraph", "/rtabmap/mapGraph", LATCHED),
+        ("rtabmap_data", "MapData", "/rtabmap/mapData", QoSProfile(depth=1)),
+    ],
+)
+def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(
+    live, messages, data, optima, source, name, topic, qos
+):
+    msg = messages("rtabmap_msgs")
     edges = measurements(data / GARAGE)
-    live.start(graph_type=f"rtabmap_msgs/msg/{name}")
+    start(live, source)
     solved = live.listen("rcd/graph", msg.MapGraph)
-    publisher = live.publisher(getattr(msg, name), "graph", LATCHED)
+    publisher = live.publisher(getattr(msg, name), topic, qos)
     for held in (edges[:2000], [*edges, WRONG], edges):
         graph = map_graph(msg, held)
         publisher.publish(graph if name == "MapGraph" else msg.MapData(graph=graph))
-        live.report(edges=len(held), skipped_edges=2)
+        live.report(edges=len(held), skipped_edges=1)
     expect_optimum(live, optima[GARAGE])
 
     wanted = pytest.approx(unit_cost(edges, published_quaternions(live, len(edges))), rel=1e-3)
 
     def is_final(graph):
         quaternions = dict(zip(graph.poses_id, map(xyzw, graph.poses), strict=True))
-        return len(graph.links) == len(edges) and unit_cost(edges, quaternions) == wanted
+        return len(graph.links) == len(edges) + 2 and unit_cost(edges, quaternions) == wanted
 
     live.until(lambda: solved and is_final(solved[-1]))
     sent, back = ({(k.from_id, k.to_id): k for k in g.links} for g in (graph, solved[-1]))
@@ -106,11 +127,32 @@ def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(live, data, o
         assert np.array_equal(link.information, sent[pair].information)
 
 
-def test_rtabmap_without_latching_is_heard_too(live):
-    msg = pytest.importorskip("rtabmap_msgs.msg")
-    live.start(graph_type="rtabmap_msgs/msg/MapGraph")
-    live.publisher(msg.MapGraph, "graph", KEEP_ALL).publish(map_graph(msg, [WRONG]))
+def test_rtabmap_without_latching_is_heard_too(live, messages):
+    msg = messages("rtabmap_msgs")
+    start(live, "rtabmap")
+    live.publisher(msg.MapGraph, "mapGraph", KEEP_ALL).publish(map_graph(msg, [WRONG]))
     live.report(edges=1, level="ok")
+
+
+def test_rtabmaps_path_is_in_its_frame_and_order_and_has_no_landmarks(live, messages):
+    truth, tag = rtabmap.ring(12), rtabmap.placed(40, (1.0, 2.0, 0.5))
+    kind = messages("rtabmap_msgs").MapGraph
+    start(live, "rtabmap")
+    paths = live.listen("rcd/path", Path)
+    publisher = live.publisher(kind, "/rtabmap/mapGraph", LATCHED)
+    for count, (links, given) in enumerate(rtabmap.sessions(truth), start=1):
+        if len(given) == len(truth):
+            links += [rtabmap.sighting(truth, node, -3, tag) for node in (2, 9)]
+            given = {-3: tag, **given}
+        poses = {node: rtabmap.value_of(pose) for node, pose in given.items()}
+        publisher.publish(sm.serialised(sm.map_graph(links, poses)))
+        live.report(messages=count, nodes=len(given))
+
+    def is_true(path):
+        found = [[getattr(item.pose.position, axis) for axis in "xyz"] for item in path.poses]
+        return len(found) == 12 and np.allclose(found, [pose[:3, 3] for pose in truth.values()])
+
+    live.until(lambda: paths and is_true(paths[-1]))
 
 
 def kimera_edge(msg, edge, kind=None):
@@ -125,17 +167,15 @@ def kimera_edge(msg, edge, kind=None):
     return message
 
 
-def test_kimera_increments_reject_a_closure_and_come_back_solved(live, data, optima):
-    msg = pytest.importorskip("pose_graph_tools_msgs.msg")
+def test_kimera_increments_reject_a_closure_and_come_back_solved(live, messages, data, optima):
+    msg = messages("pose_graph_tools_msgs")
     edges = measurements(data / GARAGE)
-    live.start(
-        "-r", "graph:=pose_graph_incremental", graph_type="pose_graph_tools_msgs/msg/PoseGraph"
-    )
+    start(live, "kimera")
     solved = live.listen("rcd/graph", msg.PoseGraph)
-    publisher = live.publisher(msg.PoseGraph, "pose_graph_incremental", KEEP_ALL)
+    publisher = live.publisher(msg.PoseGraph, "/kimera_vio_ros/pose_graph_incremental", KEEP_ALL)
     sent = [kimera_edge(msg, edge) for edge in [*edges, WRONG]]
-    for start in range(0, len(sent), 100):  # Ten edges of each message come again in the next.
-        publisher.publish(msg.PoseGraph(edges=sent[start : start + 110]))
+    for first in range(0, len(sent), 100):  # Ten edges of each message come again in the next.
+        publisher.publish(msg.PoseGraph(edges=sent[first : first + 110]))
     live.report(edges=len(edges) + 1)
     rejection = kimera_edge(msg, WRONG, msg.PoseGraphEdge.REJECTED_LOOPCLOSE)
     publisher.publish(msg.PoseGraph(edges=[rejection]))
@@ -155,11 +195,12 @@ def test_kimera_increments_reject_a_closure_and_come_back_solved(live, data, opt
         assert np.allclose(edge.covariance, original.covariance, rtol=1e-6)
 
 
-def test_two_robots_whole_graphs_join_and_part(live, data, optima):
-    msg = pytest.importorskip("pose_graph_tools_msgs.msg")
+def test_two_hydra_robots_whole_graphs_join_and_part(live, messages, data, optima):
+    msg = messages("pose_graph_tools_msgs")
     edges, optimum = measurements(data / "smallGrid3D.g2o"), optima["smallGrid3D.g2o"]
-    live.start("-r", "graph:=pose_graph", graph_type="pose_graph_tools_msgs/msg/PoseGraph")
-    publisher = live.publisher(msg.PoseGraph, "pose_graph")
+    live.client.create_publisher(msg.PoseGraph, "/hydra/backend/mesh_graph", 10)
+    start(live, "hydra")
+    publisher = live.publisher(msg.PoseGraph, "/hydra/backend/pose_graph", QoSProfile(depth=10))
     first, second = ([kimera_edge(msg, edge) for edge in edges] for _ in range(2))
     for edge in second:
         edge.robot_from = edge.robot_to = 1
@@ -176,8 +217,10 @@ def test_two_robots_whole_graphs_join_and_part(live, data, optima):
     assert {"7", "1:7"} <= set(live.estimate().joint_names)
 
 
-def test_slam_toolbox_graph_latched_before_the_node_starts(live, data, optima):
-    msg = pytest.importorskip("slam_toolbox.msg")
+def test_slam_toolbox_graph_latched_before_the_node_starts_and_its_events(
+    live, messages, data, optima
+):
+    msg = messages("slam_toolbox")
     if not hasattr(msg, "PoseGraph"):
         pytest.skip("this slam_toolbox is too old to publish its graph")
     graph = msg.PoseGraph()
@@ -186,19 +229,74 @@ def test_slam_toolbox_graph_latched_before_the_node_starts(live, data, optima):
         covariance = block_diag(np.linalg.inv(shift), 1 / turn).ravel()
         graph.edges.append(msg.GraphEdge(source_id=edge.i, target_id=edge.j, covariance=covariance))
         fill(graph.edges[-1].relative_pose, edge)
-    live.client.create_publisher(msg.PoseGraph, "graph", LATCHED).publish(graph)
-    live.start(graph_type="slam_toolbox/msg/PoseGraph")
+    late = [graph.edges.pop() for _ in range(3)]
+    publisher = live.client.create_publisher(msg.PoseGraph, "/slam_toolbox/pose_graph", LATCHED)
+    publisher.publish(graph)
+    start(live, "slam_toolbox")
+    events = live.publisher(msg.NewNodeEvent, "/slam_toolbox/new_node_event", QoSProfile(depth=10))
+    for edge in late:
+        events.publish(msg.NewNodeEvent(new_node_id=edge.target_id, edge=edge))
+    expect_optimum(live, optima["intel.g2o"])
+    graph.edges += late
+    publisher.publish(graph)
+    live.report(messages=5, level="ok")
     expect_optimum(live, optima["intel.g2o"])
 
 
-def test_tf_messages_are_batches_of_edges(live, data, optima):
-    msg = pytest.importorskip("tf2_msgs.msg")
+@pytest.mark.parametrize("topic", ["/cslam/viz/pose_graph", "/cslam/pose_graph"])
+def test_swarm_slams_robots_merge(live, messages, data, optima, topic):
+    msg = messages("cslam_common_interfaces")
+    graphs = [msg.PoseGraph(robot_id=robot) for robot in range(3)]
+    for edge in measurements(data / "smallGrid3D.g2o"):
+        ends = [divmod(node, 42) for node in edge[:2]]
+        source, target = (msg.MultiRobotKey(robot_id=r, keyframe_id=k) for r, k in ends)
+        sigmas = np.roll(np.diag(edge.information) ** -0.5, 3)
+        sent = msg.PoseGraphEdge(key_from=source, key_to=target, noise_std=sigmas)
+        fill(sent.measurement, edge)
+        graphs[min(ends)[0]].edges.append(sent)
+    start(live, "cslam")
+    publisher = live.publisher(msg.PoseGraph, topic, QoSProfile(depth=100))
+    for graph in graphs[::-1] * 2:
+        publisher.publish(graph)
+    expect_optimum(live, optima["smallGrid3D.g2o"])
+    assert {"41", "1:0", "2:40"} <= set(live.estimate().joint_names)
+
+
+def test_tf_messages_are_batches_of_edges(live, messages, data, optima):
+    msg = messages("tf2_msgs")
     edges = measurements(data / GARAGE)
-    live.start(graph_type="tf2_msgs/msg/TFMessage", weights="unit")
+    start(live, "tf_batch", weights="unit")
     publisher = live.publisher(msg.TFMessage, "graph")
     transforms = [edge_message(edge.i, edge.j, edge.quaternion, edge.translation) for edge in edges]
-    for start in range(0, len(edges), 500):
-        publisher.publish(msg.TFMessage(transforms=transforms[start : start + 500]))
+    for first in range(0, len(edges), 500):
+        publisher.publish(msg.TFMessage(transforms=transforms[first : first + 500]))
     expect_optimum(live, optima[GARAGE], "unit")
     cost = unit_cost(edges, published_quaternions(live, len(edges)))
     assert cost == pytest.approx(optima[GARAGE]["unit"], rel=1e-6)
+
+
+def test_gravity_on_attitudes_brings_a_real_drive_within_half_a_degree(live, data):
+    lines = map(str.split, (data / "field/vins_kitti_00_truth.g2o").read_text().splitlines())
+    vertices = {int(words[1]): words[5:9] for words in lines if words[0] == "VERTEX_SE3:QUAT"}
+    truth = Rotation.from_quat(np.array(list(vertices.values()), float))
+    edges = measurements(data / "field/vins_kitti_00.g2o")
+
+    def mean_error(count):
+        live.report(messages=count, status="certified")
+        published = published_quaternions(live, len(edges))
+        offsets = truth * Rotation.from_quat([published[node] for node in vertices]).inv()
+        return np.degrees((offsets * offsets.mean().inv()).magnitude()).mean()
+
+    live.start(default_sigma=0.002)
+    live.send(edge_message(*edge[:2], edge.quaternion, edge.translation) for edge in edges)
+    assert mean_error(len(edges)) == pytest.approx(1.86, abs=0.02)
+
+    errors = np.random.default_rng(0).normal(size=(len(truth), 3)) * (0.01, 0.01, 1.0)
+    tilts, headings = (Rotation.from_rotvec(errors * axes) for axes in ((1, 1, 0), (0, 0, 1)))
+    publisher = live.publisher(Imu, "attitudes")
+    for node, quaternion in zip(vertices, (headings * tilts * truth).as_quat(), strict=True):
+        message = Imu(orientation=edge_message(0, 1, quaternion).transform.rotation)
+        message.header.frame_id = str(node)
+        message.orientation_covariance = np.diag([1e-4, 1e-4, 0.0]).ravel()
+        publisher.publish(message)
+    assert mean_error(len(edges) + len(truth)) < 0.5

@@ -104,6 +104,16 @@ def two_robots(graph):
     return [sm.kimera(edges) for edges in (sent[0][:20], sent[1][:20], sent[1], sent[0])]
 
 
+def swarm_slam(graph):
+    """Three robots. A closure between two is in the graph of the lower one."""
+    third, sent = len(graph.nodes) // 3 + 1, ([], [], [])
+    for edge in graph.edges:
+        ends = [divmod(node, third) for node in edge[:2]]
+        sigmas = np.roll(np.sqrt(np.diag(covariance(edge))), 3)
+        sent[min(ends)[0]].append(sm.swarm_edge(*ends, measured(edge), sigmas))
+    return [sm.swarm(robot, sent[robot][:count]) for count in (20, None) for robot in (1, 2, 0)]
+
+
 def slam_toolbox(graph):
     plane = np.ix_(*[[0, 1, 5]] * 2)
     return [
@@ -129,6 +139,7 @@ def slam_toolbox(graph):
         (kimera_whole, "/kimera/pose_graph", "smallGrid3D.g2o", True),
         (kimera_incremental, "/kimera/pose_graph_incremental", "smallGrid3D.g2o", False),
         (two_robots, "/pose_graph", "smallGrid3D.g2o", False),
+        (swarm_slam, "/cslam/viz/pose_graph", "smallGrid3D.g2o", True),
         (slam_toolbox, "/slam_toolbox/pose_graph", "MIT.g2o", True),
     ],
 )

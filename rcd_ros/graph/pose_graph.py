@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import LimitError
+from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.index import NONE
 from rcd_ros.graph.priors import Priors
@@ -29,8 +31,8 @@ class Delta:
     """What a change does to the graph. False where it does nothing.
 
     `added`, `added_priors` and `removed` (both kinds) are numbers. `posed` names the nodes that
-    got their pose. A stored copy knows a node by its age and an edge by its arrival, which outlive
-    their removal.
+    got their pose, or a new one. A stored copy knows a node by its age and an edge by its arrival,
+    which outlive their removal.
     """
 
     scope: str
@@ -53,6 +55,8 @@ class Delta:
 
 class PoseGraph:
     """Applies changes to a `store`: the distinct edges, and each node's first pose and stamp.
+
+    A component's oldest node holds its frame, and so takes its latest pose from whole graphs.
 
     `nodes`, `edges`, `poses`, `stamps` and `scopes` are copies for reading, made on first use
     after each change. Code that minds its time reads the store.
@@ -101,7 +105,8 @@ class PoseGraph:
         self._check_limits(change, nodes, edges)
         self._forget_views()
         store.add_nodes(nodes)
-        posed = self._set_poses(poses, again=False)
+        rows = self._rows_of(poses.ids)
+        posed = self._set_poses(poses, rows, ~store.posed[rows])
         # The stamp of a later loop closure says nothing of when an old node was visited.
         for node in [*nodes, *posed] if change.stamps else ():
             if node in change.stamps:
@@ -118,6 +123,8 @@ class PoseGraph:
             self._add_priors(Priors(posed, targets, weights, np.zeros(count, bool)), delta)
         if change.whole or change.withdrawn:
             self._note_removals(change, sent, delta)
+        if change.whole:
+            delta.posed = posed + self._follow_frame(poses, rows, delta.removed)
         return delta
 
     def prune(self, delta: Delta) -> None:
@@ -132,7 +139,9 @@ class PoseGraph:
     def revise_poses(self, poses: Mapping[NodeId, Pose]) -> None:
         """Put later poses in place of the first ones."""
         self._forget_views()
-        self._set_poses(Poses.of(poses), again=True)
+        poses = Poses.of(poses)
+        rows = self._rows_of(poses.ids)
+        self._set_poses(poses, rows, (rows != NONE) & self.store.posed[rows])
 
     def _forget_views(self) -> None:
         for name in _VIEWS:
@@ -156,16 +165,29 @@ class PoseGraph:
     def _edges_of(self, numbers: Array) -> Edges:
         return self.store.table(numbers[self.store.marks[numbers] < GRAVITY])
 
-    def _set_poses(self, poses: Poses, again: bool) -> list[NodeId]:
+    def _rows_of(self, nodes: list[NodeId]) -> Array:
+        return np.fromiter(map(self.store.rows.get, nodes, repeat(NONE)), np.int64, len(nodes))
+
+    def _set_poses(self, poses: Poses, rows: Array, wanted: Array) -> list[NodeId]:
         if not poses:
             return []
-        store = self.store
-        rows = np.array([store.rows.get(node, NONE) for node in poses.ids])
-        chosen = np.flatnonzero((rows != NONE) & (store.posed[rows] == again))
+        store, chosen = self.store, np.flatnonzero(wanted)
         rows, values = rows[chosen], poses.rows[chosen]
         store.given_positions[rows], store.given[rows] = values[:, :3], values[:, 3:]
         store.posed[rows] = True
         return [poses.ids[place] for place in chosen.tolist()]
+
+    def _follow_frame(self, poses: Poses, rows: Array, removed: Array) -> list[NodeId]:
+        """Move each component's oldest node to where its sender now has it."""
+        store = self.store
+        moved = (np.hstack([store.given_positions[rows], store.given[rows]]) != poses.rows).any(1)
+        if not moved.any():
+            return []
+        rank = np.empty(store.nodes, np.int64)
+        rank[store.by_age()] = np.arange(store.nodes)
+        pairs = rank[store.ends_of(_without(store.numbers(), removed))]
+        oldest = Graph(store.nodes, pairs, np.empty((0, 4)), np.ones(len(pairs))).anchor
+        return self._set_poses(poses, rows, moved & (oldest[rank[rows]] == rank[rows]))
 
     def _check_limits(self, change: GraphChange, new_nodes: list[NodeId], sent: Edges) -> None:
         nodes, edges = self.store.nodes + len(new_nodes), len(self.store)

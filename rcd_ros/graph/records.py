@@ -62,6 +62,12 @@ def mark_of(odometry: bool | None) -> int:
     return UNMARKED if odometry is None else int(bool(odometry))
 
 
+def landmarks(ids: Sequence[NodeId], pairs: np.ndarray, marks: np.ndarray) -> list[int]:
+    """The places of the nodes that are no keyframes: a negative id, which a closure leads to."""
+    targets = np.unique(pairs[marks == CLOSURE, 1]).tolist()
+    return [place for place in targets if isinstance(node := ids[place], int) and node < 0]
+
+
 def _columns(span: int | slice) -> Any:
     return property(lambda edges: edges.values[:, span])
 

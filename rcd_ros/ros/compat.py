@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -12,13 +13,14 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.adapters import wire
 
 try:
     from rclpy import event_handler as events
 except ImportError:  # Humble
     events = importlib.import_module("rclpy.qos_event")
 
-__all__ = ["events", "message_class", "ros_context"]
+__all__ = ["events", "given_parameters", "installed_layout", "message_class", "ros_context"]
 
 
 @contextmanager
@@ -45,3 +47,21 @@ def message_class(type_name: str) -> Any:
     if not hasattr(module, name):
         raise ImportError(f"{package} has no message {name}")
     return getattr(module, name)
+
+
+@cache
+def installed_layout(type_name: str) -> list[wire.Field]:
+    """The fields of a message, for `wire.decode`."""
+    fields = []
+    for name, text in message_class(type_name).get_fields_and_field_types().items():
+        # Such as `double[36]`, `sequence<geometry_msgs/Pose, 5>` or `string<8>`.
+        sequence, kind = re.findall(r"(sequence<)?([\w/]+)", text)[0]
+        array = re.search(r"\[(\d+)\]$", text)
+        length = wire.SEQUENCE if sequence else int(array[1]) if array else wire.SINGLE
+        fields.append(wire.Field(name, kind.replace("/", "/msg/"), length))
+    return fields
+
+
+def given_parameters(node: Any) -> list[str]:
+    """The names that arguments and files set for this node. rclpy has no public way to ask."""
+    return list(node._parameter_overrides)

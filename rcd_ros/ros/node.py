@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 
 from rcd_ros.errors import RcdError
 from rcd_ros.ros import require_ros
+from rcd_ros.settings import SPECS
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_PERIOD = 0.25  # seconds between looks for a signal
@@ -22,6 +24,10 @@ _SWITCH_INTERVAL = 0.0005
 
 def main(args: Sequence[str] | None = None) -> int:
     """Exit status: 0 after Ctrl-C, 2 for parameters or a state file that cannot be used."""
+    args = sys.argv if args is None else args
+    if {"-h", "--help"}.intersection(args):
+        print(_help(), end="")
+        return 0
     signals: list[int] = []
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
@@ -37,14 +43,31 @@ def main(args: Sequence[str] | None = None) -> int:
             signal.signal(number, signal.SIG_IGN)
 
 
-def _serve(args: Sequence[str] | None, signals: list[int]) -> int:
+def _help() -> str:
+    parser = argparse.ArgumentParser(
+        prog="rcd_node",
+        usage="rcd_node [--ros-args [-p NAME:=VALUE] [--params-file FILE] [-r FROM:=TO] ...]",
+        description="The ROS 2 node. It hears a pose graph on edges, edges_with_covariance or "
+        "graph, and gravity on attitudes. It publishes the optimal orientations, with positions, "
+        "on ~/orientations and ~/path, and its status on /diagnostics.",
+        epilog="Example: rcd_node --ros-args -p graph_type:=rtabmap_msgs/msg/MapGraph "
+        "-r graph:=/rtabmap/mapGraph",
+    )
+    group = parser.add_argument_group("parameters")
+    for name, spec in SPECS.items():
+        default = str(spec.default).lower() or "empty"
+        group.add_argument(name, help=f"{spec.description} (default: {default})".replace("%", "%%"))
+    return parser.format_help()
+
+
+def _serve(args: Sequence[str], signals: list[int]) -> int:
     from rclpy.executors import SingleThreadedExecutor
 
     from rcd_ros.ros.compat import ros_context
     from rcd_ros.ros.rcd_node import RcdNode
 
     with ros_context(args):
-        node = RcdNode()
+        node = RcdNode(args)
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         running = threading.Event()

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
+import yaml
 from rcl_interfaces.msg import FloatingPointRange, ParameterDescriptor, SetParametersResult
 from rclpy.exceptions import ParameterException
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from rcd_ros.errors import InputError
+from rcd_ros.ros.compat import given_parameters
 from rcd_ros.settings import SPECS, Settings, Spec
+
+# ROS's own, which only some releases and client libraries declare.
+_FOREIGN = ("qos_overrides.", "start_type_description_service")
+_WILDCARDS = {"**": "(/[^/]+)*", "*": "/[^/]+"}
 
 
 class Parameters:
@@ -42,3 +53,36 @@ def _declare(node: Node, spec: Spec) -> Any:
         return node.declare_parameter(spec.name, spec.default, descriptor).value
     except ParameterException as error:
         raise InputError(f"parameter {spec.name}: {error}") from None
+
+
+def unused_parameters(node: Node, arguments: Sequence[str]) -> Iterator[str]:
+    """A warning for each parameter, and each file of them, that ROS would pass over in silence."""
+    for name in given_parameters(node):
+        if not node.has_parameter(name) and not name.startswith(_FOREIGN):
+            (nearest,) = get_close_matches(name, [*SPECS, "use_sim_time"], n=1, cutoff=0.0)
+            yield f"unknown parameter {name} is ignored; the nearest name is {nearest}"
+    own = node.get_fully_qualified_name()
+    for path in (value for flag, value in pairwise(arguments) if flag == "--params-file"):
+        try:
+            sections = list(_sections(yaml.safe_load(Path(path).read_bytes())))
+        except (OSError, yaml.YAMLError):  # ROS has read it, with a parser of its own.
+            continue
+        if not any(_names(section, own) for section in sections):
+            yield (
+                f"the parameter file {path} holds nothing for this node, {own}; its sections with "
+                f"ros__parameters are: {', '.join(sections) or 'none'}. /** fits any node"
+            )
+
+
+def _sections(tree: object, above: str = "") -> Iterator[str]:
+    """The names of the nodes that a parameter file gives values to."""
+    for key, below in tree.items() if isinstance(tree, dict) else ():
+        if key != "ros__parameters":
+            yield from _sections(below, f"{above}/{str(key).strip('/')}".rstrip("/"))
+        elif below:
+            yield above
+
+
+def _names(section: str, node: str) -> bool:
+    parts = (_WILDCARDS.get(part, re.escape("/" + part)) for part in section.split("/")[1:])
+    return bool(re.fullmatch("".join(parts), node))

@@ -11,15 +11,21 @@ _SOURCES = {
     "rtabmap": ("rtabmap_msgs/msg/MapGraph", "mapGraph"),
     "rtabmap_data": ("rtabmap_msgs/msg/MapData", "mapData"),
     "kimera": ("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
-    "hydra": ("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
+    "hydra": ("pose_graph_tools_msgs/msg/PoseGraph", "/hydra/backend/pose_graph"),
     "slam_toolbox": ("slam_toolbox/msg/PoseGraph", "slam_toolbox/pose_graph"),
+    "cslam": ("cslam_common_interfaces/msg/PoseGraph", "/cslam/viz/pose_graph"),
     "tf_batch": ("tf2_msgs/msg/TFMessage", "graph"),
 }
 PRESETS = {source: graph_type for source, (graph_type, _) in _SOURCES.items()}
+# Where the node turns first while a preset's topic has no publisher.
+SECOND_CHOICES = {_SOURCES["hydra"][1]: "pose_graph_incremental"}
 
 
 def preset_topic(source: str) -> str:
-    """The topic on which `source` publishes its graph; empty for no source."""
+    """The topic on which `source` publishes its graph; empty for no source.
+
+    The node looks further while that has no publisher, as for `mapGraph` in RTAB-Map's namespace.
+    """
     return _SOURCES[source][1] if source else ""
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
@@ -15,11 +15,11 @@ from std_srvs.srv import Trigger
 from rcd_ros.formats.state.file import StateFile
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Command, Inbox
-from rcd_ros.ros.inputs.sources import subscribe
+from rcd_ros.ros.inputs.topics import Topics
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.outputs.geometry import Geometry
-from rcd_ros.ros.parameters import Parameters
+from rcd_ros.ros.parameters import Parameters, unused_parameters
 from rcd_ros.ros.worker import Worker
 
 _HEARTBEAT_PERIOD = 1.0
@@ -27,29 +27,34 @@ _STALL = 10.0  # seconds over the budget after which one step of the solver dese
 
 
 class RcdNode(Node):
-    """Raises `RcdError` for parameters or a state file that it cannot use."""
+    """Raises `RcdError` for parameters or a state file that it cannot use.
 
-    def __init__(self) -> None:
+    `arguments` are those that ROS was started with.
+    """
+
+    def __init__(self, arguments: Sequence[str] = ()) -> None:
         super().__init__("rcd")
         self._settings = Parameters(self)
         settings = self._settings.current
         self._state = StateFile(settings.state_file, settings) if settings.state_file else None
         self._health = Health(self.get_logger())
+        for warning in unused_parameters(self, arguments):
+            self._health.event(warning, warning)
         self._inbox = Inbox()
-        sources = subscribe(self, settings, self._inbox, self._health)
+        self._topics = Topics(self, settings, self._inbox, self._health)
         self._diagnostics = Diagnostics(self, self._health, self._inbox)
         self._geometry = Geometry(
-            self, self._settings, sources.get("graph"), self._health, self._inbox.wake
+            self, self._settings, self._topics.graph, self._health, self._inbox.wake
         )
         outputs = Outputs(self, self._settings, self._diagnostics, self._geometry)
         self._worker = Worker(
-            self._settings, self._state, self._inbox, sources.values(), outputs, self._health
+            self._settings, self._state, self._inbox, self._topics.sources, outputs, self._health
         )
         self._offer("~/save", self._worker.save)
         self._offer("~/reset", self._worker.reset)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # ROS time may stand still.
         self.create_timer(_HEARTBEAT_PERIOD, self._heartbeat, clock=steady)
-        topics = ", ".join(source.topic for source in sources.values())
+        topics = ", ".join(source.topic for source in self._topics.sources)
         self.get_logger().info(f"listening on {topics}")
         self._worker.thread.start()
 
@@ -93,4 +98,6 @@ class RcdNode(Node):
             self._health.condition("stall", text)
         else:
             self._health.clear("stall")
+        if self._topics.graph:
+            self._topics.graph.look_for_publishers()
         self._diagnostics.heartbeat()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.adapters.attitudes import AttitudeAdapter, attitude_message
 from rcd_ros.formats.adapters.base import Adapter, NotAPoseGraphError, Types
+from rcd_ros.formats.adapters.cslam import CslamAdapter
 from rcd_ros.formats.adapters.frames import (
     OdometryAdapter,
     TfAdapter,
@@ -17,11 +19,13 @@ from rcd_ros.formats.adapters.slam_toolbox import SlamToolboxAdapter
 __all__ = [
     "ADAPTERS",
     "Adapter",
+    "AttitudeAdapter",
     "NotAPoseGraphError",
     "OdometryAdapter",
     "TransformAdapter",
     "Types",
     "adapter_for",
+    "attitude_message",
     "odometry_message",
 ]
 
@@ -33,6 +37,7 @@ _ALL: tuple[type[Adapter], ...] = (
     MapDataAdapter,
     PoseGraphToolsAdapter,
     SlamToolboxAdapter,
+    CslamAdapter,
 )
 ADAPTERS = {adapter.type_name: adapter for adapter in _ALL}
 

@@ -34,6 +34,9 @@ class Adapter(ABC):
     default_topic: ClassVar[str]
     latched: ClassVar[bool] = False  # transient-local
     always_whole: ClassVar[bool] = False  # so that only the newest message matters
+    in_columns: ClassVar[bool] = False  # `read` also takes what `wire.decode` makes, and faster
+    numbers_keyframes: ClassVar[bool] = False  # so that ids give the order of the path
+    events: ClassVar[type[Adapter] | None] = None  # what comes between graphs, on a topic beside
     install: ClassVar[str]  # how to get the message package
     republishes: ClassVar[str | None] = None  # the type that `write` returns
 
@@ -61,7 +64,13 @@ class Adapter(ABC):
         raise InputError(f"a solved graph cannot be written as {self.type_name}")
 
 
-def refuse(change: GraphChange, source: object, target: object, error: InputError) -> None:
+def topic_beside(topic: str, kind: type[Adapter]) -> str:
+    """The default topic of `kind`, in the namespace of `topic`."""
+    namespace, slash, _ = topic.rpartition("/")
+    return namespace + slash + kind.default_topic.rpartition("/")[2]
+
+
+def refuse(change: GraphChange, source: object, target: object, error: object) -> None:
     change.refused += 1
     change.problems.append(f"edge {source!r:.60} -> {target!r:.60} is left out: {error}")
 
@@ -102,7 +111,7 @@ def pose_message(types: Types, translation: Vector, quaternion_xyzw: Quaternion)
     x, y, z = map(float, translation)  # rclpy sends any other kind of number as garbage.
     return types("geometry_msgs/msg/Pose")(
         position=types("geometry_msgs/msg/Point")(x=x, y=y, z=z),
-        orientation=_quaternion_message(types, quaternion_xyzw),
+        orientation=quaternion_message(types, quaternion_xyzw),
     )
 
 
@@ -110,10 +119,10 @@ def transform_message(types: Types, translation: Vector, quaternion_xyzw: Quater
     x, y, z = map(float, translation)
     return types("geometry_msgs/msg/Transform")(
         translation=types("geometry_msgs/msg/Vector3")(x=x, y=y, z=z),
-        rotation=_quaternion_message(types, quaternion_xyzw),
+        rotation=quaternion_message(types, quaternion_xyzw),
     )
 
 
-def _quaternion_message(types: Types, quaternion_xyzw: Quaternion) -> Message:
+def quaternion_message(types: Types, quaternion_xyzw: Quaternion) -> Message:
     x, y, z, w = map(float, quaternion_xyzw)
     return types("geometry_msgs/msg/Quaternion")(x=x, y=y, z=z, w=w)

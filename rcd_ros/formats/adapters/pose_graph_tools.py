@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from rcd_ros.formats import noise
-from rcd_ros.formats.adapters import base
+from rcd_ros.formats.adapters import base, columns
 from rcd_ros.formats.adapters.base import Message, Types
-from rcd_ros.formats.adapters.whole import Link, SystemAdapter, add_poses
-from rcd_ros.formats.builder import checked_pose, covariance_of
-from rcd_ros.formats.keys import robot_and_key, robot_node
+from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses, count_skipped
+from rcd_ros.formats.builder import covariance_of
+from rcd_ros.formats.keys import robot_and_key
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, GraphChange, Pose
+from rcd_ros.graph.records import Edge, Edges, GraphChange, Pose
+from rcd_ros.jit import Array
+from rcd_ros.settings import Settings
 
-_ODOMETRY, _CLOSURE, _REJECTED = 0, 1, 3
-_OTHER_KINDS = {2: "landmark", 4: "mesh", 5: "mesh", 6: "mesh", 7: "prior", 8: "prior"}
-_INDEX_BITS = 2**56 - 1  # A GTSAM symbol keeps a letter above its index.
+_ODOMETRY, _CLOSURE, _REJECTED, _PRIOR = 0, 1, 3, 7
+_OTHER_KINDS = {2: "landmark", 4: "mesh", 5: "mesh", 6: "mesh", 7: "prior", 8: "rejected prior"}
+_INDEX_BITS = np.uint64(2**56 - 1)  # A GTSAM symbol keeps a letter above its index.
 
 
 class PoseGraphToolsAdapter(SystemAdapter):
@@ -26,39 +28,60 @@ class PoseGraphToolsAdapter(SystemAdapter):
     install = "build pose_graph_tools_msgs from github.com/MIT-SPARK/pose_graph_tools with colcon"
     republishes = "pose_graph_tools_msgs/msg/PoseGraph"
 
+    def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
+        super().__init__(settings, topic)
+        self._starts: dict[int, int] = {}  # The earliest keyframe heard of each robot's odometry.
+        self._last: dict[str, tuple[Edges, Array, Array]] = {}  # with their rows in the matrices
+
     def read(self, message: Message) -> GraphChange:
-        change = GraphChange()
-        links, foreign = _sort_edges(message, change)
-        sender = _sender(message)
-        if sender is not None and self._is_whole(message):
-            change.whole, change.scope = True, f"robot {sender}"
-        self._add_links(change, links)
-        nodes = {robot_node(node.robot_id, node.key): node for node in message.nodes}
-        poses = ((name, node.pose) for name, node in nodes.items() if name not in foreign)
-        add_poses(change, poses, base.seconds(message.header))
-        change.stamps.update(
-            (name, stamp) for name, node in nodes.items() if (stamp := base.seconds(node.header))
-        )
+        edges, change = message.edges, GraphChange()
+        keys = columns.numbers(edges, "key_from", "key_to", dtype=np.uint64)
+        robots = columns.numbers(edges, "robot_from", "robot_to")
+        kinds = columns.numbers(edges, "type").ravel()
+        matrices = columns.arrays(edges, "covariance", 36)
+        links = Links(*columns.named(keys, robots), kinds, columns.poses(edges, "pose"), matrices)
+        steps = kinds == _ODOMETRY
+        change.scope = self._scope(robots[steps, 0], keys[steps, 0] & _INDEX_BITS)
+        change.whole = bool(change.scope)
+
+        measured = links.where(steps | _standing_closures(change, links))
+        covariances = measured.matrices.take(noise.SWAPPED, axis=1)
+        marks = measured.kinds == _ODOMETRY
+        built = self._add_edges(change, measured, covariance=covariances, marks=marks)
+        if change.whole:  # Replaced, never edited: `write` may be reading it in another thread.
+            self._last = {**self._last, change.scope: (*built, measured.matrices)}
+        is_prior = links.at_one_node(_PRIOR)
+        self._add_priors(change, links.where(is_prior), matrices[is_prior, :15:7])
+        others = links.where(~is_prior & ~np.isin(kinds, (_ODOMETRY, _CLOSURE, _REJECTED)))
+        count_skipped(change, others.kinds, _OTHER_KINDS, "edge")
+        _add_nodes(change, message, _foreign_nodes(others, measured))
         return change
 
-    def _is_whole(self, message: Message) -> bool:
-        """The type does not say. The topic's name may, or else a start at the first keyframe."""
-        if "incremental" in self.topic:
-            return False
-        return self.topic.rpartition("/")[2] == "pose_graph" or any(
-            edge.type == _ODOMETRY and not edge.key_from & _INDEX_BITS for edge in message.edges
-        )
+    def _scope(self, robots: Array, keyframes: Array) -> str:
+        """Whose whole graph has odometry from these keyframes on; empty for an increment.
 
-    def _build(self, link: Link, warn: Callable[[str], None]) -> Edge:
-        covariance = noise.swap_blocks(base.matrix_values(link.matrix, 36))
-        return self.builder.edge(
-            link.source,
-            link.target,
-            checked_pose(*link.pose),
-            warn,
-            covariance=noise.upper_triangle(covariance),
-            odometry=link.kind == _ODOMETRY,
-        )
+        The type does not say. A whole graph starts at keyframe 0, or on a topic named `pose_graph`
+        where its robot's first message did. A closure may name other robots; odometry does not.
+        """
+        if not len(robots) or "incremental" in self.topic:
+            return ""
+        robot = int(robots.min())
+        start = int(keyframes[robots == robot].min())
+        self._starts[robot] = min(start, self._starts.get(robot, start))
+        if start == 0:
+            return f"robot {robot}"
+        if start == self._starts[robot] and self.topic.rpartition("/")[2] == "pose_graph":
+            # After a restart this may be an increment, which must not replace a stored one.
+            return f"robot {robot} from {start}"
+        return ""
+
+    def _covariances(self) -> dict[Edge, Array]:
+        """As the last whole graphs stated them."""
+        return {
+            edge: matrices[row]
+            for edges, rows, matrices in self._last.values()
+            for edge, row in zip(edges, rows, strict=True)
+        }
 
     def write(
         self,
@@ -70,7 +93,7 @@ class PoseGraphToolsAdapter(SystemAdapter):
         stamps: Mapping[NodeId, float],
     ) -> Message:
         names = {node: name for node in poses if (name := robot_and_key(node))}
-        originals, left_out = self._links_by_edge(), set(rejected)
+        originals, left_out = self._covariances(), set(rejected)
         nodes = [
             types("pose_graph_tools_msgs/msg/PoseGraphNode")(
                 header=base.header_message(types, stamps.get(node, 0.0), header.frame_id),
@@ -98,46 +121,44 @@ class PoseGraphToolsAdapter(SystemAdapter):
         return types(self.type_name)(header=header, nodes=nodes, edges=links)
 
 
-def _sort_edges(message: Message, change: GraphChange) -> tuple[list[Link], set[NodeId]]:
-    """Return the measurements, and the nodes that only other kinds of edge touch (mesh vertices).
+def _standing_closures(change: GraphChange, links: Links) -> Array:
+    """The mask of the closures that no later edge rejects. Rejections go into `change`."""
+    standing, rejected_at = links.kinds == _CLOSURE, {}
+    for row in np.flatnonzero(links.kinds == _REJECTED).tolist():
+        change.withdrawn.append(links.ends(row))
+        rejected_at[frozenset(links.ends(row))] = row
+    for row in np.flatnonzero(standing).tolist() if rejected_at else ():
+        standing[row] = rejected_at.get(frozenset(links.ends(row)), -1) < row
+    return standing
 
-    Withdrawals and counts go into `change`.
-    """
-    links: list[tuple[int, Link]] = []
-    rejected_at: dict[frozenset[NodeId], int] = {}
-    foreign: set[NodeId] = set()
-    for place, edge in enumerate(message.edges):
-        ends = robot_node(edge.robot_from, edge.key_from), robot_node(edge.robot_to, edge.key_to)
-        if edge.type in (_ODOMETRY, _CLOSURE):
-            link = Link(
-                *ends, edge.type, base.raw_pose(edge.pose), base.raw_matrix(edge.covariance)
-            )
-            links.append((place, link))
-        elif edge.type == _REJECTED:
-            change.withdrawn.append(ends)
-            rejected_at[frozenset(ends)] = place
-        else:
-            change.skipped[_OTHER_KINDS.get(edge.type, f"edge of type {edge.type}")] += 1
-            if ends[0] != ends[1]:
-                foreign.update(ends)
-    kept = [
-        link
-        for place, link in links
-        if link.kind == _ODOMETRY or rejected_at.get(frozenset(link[:2]), -1) < place
-    ]
+
+def _foreign_nodes(others: Links, measured: Links) -> set[NodeId]:
+    """Those that only other kinds of edge touch: mesh vertices and landmarks."""
+    touched = np.zeros(len(others.ids), bool)
+    touched[others.pairs[others.pairs[:, 0] != others.pairs[:, 1]]] = True
+    touched[measured.pairs] = False
+    return {others.ids[place] for place in np.flatnonzero(touched).tolist()}
+
+
+def _add_nodes(change: GraphChange, message: Message, foreign: set[NodeId]) -> None:
+    nodes = message.nodes
+    keys = columns.numbers(nodes, "key", dtype=np.uint64).ravel()
+    robots, sec, nanosec = columns.numbers(
+        nodes, "robot_id", "header.stamp.sec", "header.stamp.nanosec"
+    ).T
+    ids, poses = columns.robot_nodes(keys, robots), columns.poses(nodes, "pose")
+    stamps = sec + 1e-9 * nanosec
+    stamps[stamps == 0.0] = base.seconds(message.header)
+    if stamps.any():
+        change.stamps = dict(zip(ids, stamps.tolist(), strict=True))
     if foreign:
-        foreign.difference_update(end for link in kept for end in link[:2])
-    return kept, foreign
+        own = [row for row, node in enumerate(ids) if node not in foreign]
+        ids, poses = [ids[row] for row in own], poses[own]
+    add_poses(change, ids, poses)
 
 
-def _sender(message: Message) -> int | None:
-    """The robot whose graph this is. A closure may name other robots; odometry does not."""
-    robots = {edge.robot_from for edge in message.edges if edge.type == _ODOMETRY}
-    return min(robots, default=None)
-
-
-def _covariance(edge: Edge, original: Link | None) -> np.ndarray:
+def _covariance(edge: Edge, original: Array | None) -> Array:
     if original is not None:
-        return np.frombuffer(original.matrix).copy()
+        return original.copy()
     values = (edge.information and noise.inverse6(edge.information)) or covariance_of(edge)
     return np.array(noise.swap_blocks(noise.full_matrix(values)), dtype=np.float64)

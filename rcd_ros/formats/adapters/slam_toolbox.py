@@ -1,38 +1,55 @@
-"""The PoseGraph of slam_toolbox."""
+"""slam_toolbox's PoseGraph, which follows a loop closure, and its event for each keyframe."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
-from rcd_ros.formats import noise
-from rcd_ros.formats.adapters import base
+import numpy as np
+
+from rcd_ros.formats.adapters import base, columns
 from rcd_ros.formats.adapters.base import Message
-from rcd_ros.formats.adapters.whole import Link, SystemAdapter, add_poses
-from rcd_ros.formats.builder import checked_pose
-from rcd_ros.graph.records import Edge, GraphChange
+from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses
+from rcd_ros.graph.records import GraphChange
+
+_PLANE = np.arange(36).reshape(6, 6)[np.ix_([0, 1, 5], [0, 1, 5])].ravel()  # x, y and yaw
 
 
-class SlamToolboxAdapter(SystemAdapter):
+class _ToolboxAdapter(SystemAdapter):
+    install = "apt install ros-$ROS_DISTRO-slam-toolbox (a release from after November 2025)"
+    numbers_keyframes = True
+
+    def _add_graph_edges(self, change: GraphChange, edges: Any) -> None:
+        ids, pairs = columns.named(columns.numbers(edges, "source_id", "target_id"))
+        covariances = np.zeros((len(pairs), 36))
+        covariances[:, _PLANE] = columns.arrays(edges, "covariance", 9)
+        poses = columns.poses(edges, "relative_pose")
+        links = Links(ids, pairs, np.zeros(len(pairs), int), poses, covariances)
+        self._add_edges(change, links, covariance=covariances, planar=True)
+
+
+class NewNodeAdapter(_ToolboxAdapter):
+    type_name = "slam_toolbox/msg/NewNodeEvent"
+    default_topic = "slam_toolbox/new_node_event"
+
+    def read(self, message: Message) -> GraphChange:
+        change, edge = GraphChange(), message.edge
+        if edge.source_id != edge.target_id:  # A node without a predecessor has an empty edge.
+            self._add_graph_edges(change, [edge])
+        poses = columns.poses([message.pose])
+        add_poses(change, [message.new_node_id], poses, base.seconds(message))
+        return change
+
+
+class SlamToolboxAdapter(_ToolboxAdapter):
     type_name = "slam_toolbox/msg/PoseGraph"
     default_topic = "slam_toolbox/pose_graph"
     latched = True
     always_whole = True
-    install = "apt install ros-$ROS_DISTRO-slam-toolbox (a version recent enough to have the type)"
+    events = NewNodeAdapter
 
     def read(self, message: Message) -> GraphChange:
         change = GraphChange(whole=True, scope="slam_toolbox")
-        self._add_links(change, map(_link, message.edges))
-        poses = ((node.node_id, node.pose) for node in message.nodes)
-        add_poses(change, poses, base.seconds(message.header))
+        self._add_graph_edges(change, message.edges)
+        ids = columns.numbers(message.nodes, "node_id").ravel().tolist()
+        add_poses(change, ids, columns.poses(message.nodes, "pose"), base.seconds(message.header))
         return change
-
-    def _build(self, link: Link, warn: Callable[[str], None]) -> Edge:
-        xx, xy, xt, _, yy, yt, _, _, tt = base.matrix_values(link.matrix, 9)
-        covariance = noise.from_plane((xx, xy, xt, yy, yt, tt))
-        pose = checked_pose(*link.pose)
-        return self.builder.edge(*link[:2], pose, warn, covariance=covariance, planar=True)
-
-
-def _link(edge: Message) -> Link:
-    pose = base.raw_pose(edge.relative_pose)
-    return Link(edge.source_id, edge.target_id, 0, pose, base.raw_matrix(edge.covariance))

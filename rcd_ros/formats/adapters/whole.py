@@ -2,70 +2,129 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
-from rcd_ros.errors import InputError
+import numpy as np
+
 from rcd_ros.formats.adapters import base
-from rcd_ros.formats.adapters.base import Adapter, Message, RawPose
-from rcd_ros.formats.builder import checked_pose
+from rcd_ros.formats.adapters.attitudes import weighed
+from rcd_ros.formats.adapters.base import Adapter
+from rcd_ros.formats.builder import normalise_poses
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, GraphChange
+from rcd_ros.graph.priors import Priors
+from rcd_ros.graph.records import Edges, GraphChange, Poses
+from rcd_ros.jit import Array
 from rcd_ros.settings import Settings
 
 
-class Link(NamedTuple):
-    """An edge as a message has it, unchecked. `kind` is the sender's type number."""
+@dataclass
+class Links:
+    """Edges as a message has them, unchecked."""
 
-    source: NodeId
-    target: NodeId
-    kind: int
-    pose: RawPose
-    matrix: bytes
+    ids: list[NodeId]
+    pairs: Array  # (m, 2) places in `ids`
+    kinds: Array  # (m,) the sender's type numbers
+    poses: Array  # (m, 7)
+    matrices: Array  # (m, 36) in the sender's order of axes
+
+    def where(self, chosen: Array) -> Links:
+        """Those of a mask. It is no copy if that has them all."""
+        if chosen.all():
+            return self
+        columns = self.pairs, self.kinds, self.poses, self.matrices
+        return Links(self.ids, *(values[chosen] for values in columns))
+
+    def at_one_node(self, kind: int) -> Array:
+        return (self.kinds == kind) & (self.pairs[:, 0] == self.pairs[:, 1])
+
+    def ends(self, row: int) -> tuple[NodeId, NodeId]:
+        source, target = self.pairs[row]
+        return self.ids[source], self.ids[target]
 
 
 class SystemAdapter(Adapter):
-    """Remembers each sender's last whole graph, so that a known edge costs one look-up."""
+    in_columns = True
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
         super().__init__(settings, topic)
-        self._known: dict[str, dict[Link, Edge]] = {}
+        self._warned: dict[str, set[str]] = {}
 
-    @abstractmethod
-    def _build(self, link: Link, warn: Callable[[str], None]) -> Edge:
-        """The edge for `link`, or `InputError`."""
+    def _add_edges(self, change: GraphChange, links: Links, **noise: Any) -> tuple[Edges, Array]:
+        """Give `change` the usable links, and return them with their rows in `links`.
 
-    def _add_links(self, change: GraphChange, links: Iterable[Link]) -> None:
-        known = self._known.get(change.scope, {})
-        current = {}
-        for link in links:
-            edge = known.get(link)
-            if edge is None:
-                if link.source == link.target:
-                    change.skipped["self-edge"] += 1
-                    continue
-                try:
-                    edge = self._build(link, change.problems.append)
-                except InputError as error:
-                    base.refuse(change, link.source, link.target, error)
-                    continue
-            current[link] = edge
-        change.edges = list(current.values())
-        if change.whole:  # Replaced, never edited: `write` may be reading it in another thread.
-            self._known = {**self._known, change.scope: current}
+        `noise` is for `EdgeBuilder.edges`.
+        """
+        edges, refused, problems = self.builder.edges(links.ids, links.pairs, links.poses, **noise)
+        change.edges = edges
+        for row, cause in refused.items():
+            source, target = links.ends(row)
+            if source == target:
+                change.skipped["self-edge"] += 1
+            else:
+                base.refuse(change, source, target, cause)
+        warned = self._warned.get(change.scope, ())
+        change.problems += [text for _, text in problems if text not in warned]
+        if change.whole:
+            self._warned[change.scope] = {text for _, text in problems}
+        return edges, np.delete(np.arange(len(links.pairs)), list(refused))
 
-    def _links_by_edge(self) -> dict[Edge, Link]:
-        return {edge: link for links in self._known.values() for link, edge in links.items()}
+    def _add_priors(self, change: GraphChange, links: Links, variances: Array) -> None:
+        """Links of a node to itself, which state its pose with (k, 3) variances of the angles."""
+        nodes, targets, rows = _orientations(change, links, "prior")
+        stated, default = (
+            links.matrices.any(axis=1, keepdims=True),
+            self.builder.settings.default_sigma**2,
+        )
+        variances = np.where(stated, variances, default)
+        found = [
+            list(weighed(*prior))
+            for prior in zip(nodes, targets.tolist(), variances[rows].tolist(), strict=True)
+        ]
+        change.skipped.update("prior without orientation" for priors in found if not priors)
+        _join(change, Priors.of([prior for priors in found for prior in priors]))
+
+    def _add_gravity(self, change: GraphChange, links: Links) -> None:
+        nodes, targets, _ = _orientations(change, links, "gravity")
+        weights = np.full(len(nodes), self.builder.settings.gravity_sigma**-2)
+        _join(change, Priors(nodes, targets, weights, np.zeros(len(nodes), bool)))
 
 
-def add_poses(change: GraphChange, poses: Iterable[tuple[NodeId, Message]], stamp: float) -> None:
-    """Record the usable poses. Nodes have no stamp of their own, so they get the message's."""
-    change.poses = usable = {}
-    for node, pose in poses:
-        try:
-            usable[node] = checked_pose(*base.raw_pose(pose))
-        except InputError as error:
-            change.problems.append(f"the pose of node {node!r} is left out: {error}")
+def _orientations(
+    change: GraphChange, links: Links, noun: str
+) -> tuple[list[NodeId], Array, Array]:
+    """The nodes and unit quaternions of the usable links, and their rows."""
+    poses = links.poses.copy()
+    poses[:, :3] = 0.0
+    refused = normalise_poses(poses)
+    for row, cause in refused.items():
+        change.problems.append(f"the {noun} of node {links.ends(row)[0]!r} is left out: {cause}")
+    rows = np.delete(np.arange(len(poses)), list(refused))
+    return [links.ids[place] for place in links.pairs[rows, 0].tolist()], poses[rows, 3:], rows
+
+
+def _join(change: GraphChange, priors: Priors) -> None:
+    if priors.nodes:
+        change.priors = priors if change.priors is None else change.priors.joined(priors)
+
+
+def count_skipped(change: GraphChange, kinds: Array, names: Mapping[int, str], noun: str) -> None:
+    for kind, count in zip(
+        *(a.tolist() for a in np.unique(kinds, return_counts=True)), strict=True
+    ):
+        change.skipped[names.get(kind, f"{noun} of type {kind}")] += count
+
+
+def add_poses(change: GraphChange, ids: list[NodeId], rows: Array, stamp: float = 0.0) -> Poses:
+    """Record the usable (n, 7) poses. Nodes without a stamp of their own get the message's."""
+    refused = normalise_poses(rows)
+    for row, cause in refused.items():
+        change.problems.append(f"the pose of node {ids[row]!r} is left out: {cause}")
+    if refused or len(set(ids)) < len(ids):
+        usable = {node: row for row, node in enumerate(ids) if row not in refused}
+        ids, rows = list(usable), rows[list(usable.values())]
+    change.poses = poses = Poses(ids, rows)
     if stamp:
-        change.stamps = dict.fromkeys(change.poses, stamp)
+        change.stamps = dict.fromkeys(ids, stamp)
+    return poses

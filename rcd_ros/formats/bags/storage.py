@@ -39,8 +39,10 @@ def damage_reported(path: Path, place: str = "") -> Iterator[None]:
     """Turn whatever rosbags or its codecs raise on bad data, of any type, into our error."""
     try:
         yield
-    except InputError:
-        raise
+    except InputError as error:
+        if not place:
+            raise
+        raise damage(path, str(error), place) from None
     except PermissionError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except Exception as error:

@@ -7,15 +7,16 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-from rosbags.interfaces import MessageDefinitionFormat
+from rosbags.interfaces import MessageDefinitionFormat, Nodetype
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
+from rcd_ros.formats.adapters import wire
 from rcd_ros.formats.adapters.base import Message
 from rcd_ros.formats.bags.storage import is_ros1
 
 _HEADER, _POSE, _TRANSFORM = "std_msgs/Header", "geometry_msgs/Pose", "geometry_msgs/Transform"
-_MAP_DATA = "rtabmap_msgs/msg/MapData"
+_MAP_DATA, _SWARM = "rtabmap_msgs/msg/MapData", "cslam_common_interfaces/msg/PoseGraph"
 _LAYOUTS = {
     "rtabmap_msgs/msg/Link": (
         f"int32 from_id, int32 to_id, int32 type, {_TRANSFORM} transform, float64[36] information"
@@ -24,7 +25,6 @@ _LAYOUTS = {
         f"{_HEADER} header, {_TRANSFORM} map_to_odom, int32[] poses_id, {_POSE}[] poses, "
         "Link[] links"
     ),
-    # Sensor data follows, in a layout that changes between releases and that we do not need.
     _MAP_DATA: f"{_HEADER} header, MapGraph graph",
     "pose_graph_tools_msgs/msg/PoseGraphNode": (
         f"{_HEADER} header, int32 robot_id, uint64 key, {_POSE} pose"
@@ -41,7 +41,22 @@ _LAYOUTS = {
         f"int32 source_id, int32 target_id, {_POSE} relative_pose, float64[9] covariance"
     ),
     "slam_toolbox/msg/PoseGraph": f"{_HEADER} header, GraphNode[] nodes, GraphEdge[] edges",
+    "slam_toolbox/msg/NewNodeEvent": (
+        f"int32 new_node_id, builtin_interfaces/Time stamp, {_POSE} pose, GraphEdge edge"
+    ),
+    "cslam_common_interfaces/msg/RobotIds": "uint32[] ids",
+    "cslam_common_interfaces/msg/MultiRobotKey": "uint32 robot_id, uint32 keyframe_id",
+    "cslam_common_interfaces/msg/PoseGraphValue": f"MultiRobotKey key, {_POSE} pose",
+    "cslam_common_interfaces/msg/PoseGraphEdge": (
+        f"MultiRobotKey key_from, MultiRobotKey key_to, {_POSE} measurement, float64[6] noise_std"
+    ),
+    _SWARM: (
+        "uint32 robot_id, uint32 origin_robot_id, RobotIds connected_robots, "
+        "PoseGraphEdge[] edges, PoseGraphValue[] values"
+    ),
 }
+# Sensor data or logs follow, in layouts that change between releases and that we do not need.
+_PARTIAL = {_MAP_DATA, _SWARM}
 _FORMER_NAMES = {
     "rtabmap_ros/msg/MapGraph": "rtabmap_msgs/msg/MapGraph",
     "rtabmap_ros/msg/MapData": _MAP_DATA,
@@ -63,14 +78,33 @@ def known_types() -> Typestore:
     return store
 
 
-def decoder(connection: Any) -> Callable[[bytes], Message]:
+def decoder(connection: Any, in_columns: bool = False) -> Callable[[bytes], Message]:
     """Only this connection's definition is parsed, so a fault in another topic's is harmless."""
-    definition = connection.msgdef
+    definition, ros1 = connection.msgdef, is_ros1(connection)
     if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
-        name = current_name(connection.msgtype)
-        if name == _MAP_DATA:
-            return _decode_start_of_map_data
-        return partial(known_types().deserialize_cdr, typename=name)
+        store, name = known_types(), current_name(connection.msgtype)
+    else:
+        store, name = _own_types(connection), connection.msgtype
+    if not in_columns:
+        return partial(store.deserialize_ros1 if ros1 else store.deserialize_cdr, typename=name)
+    short = name in _PARTIAL and store is known_types()
+    return partial(wire.decode, type_name=name, layouts=layouts(store), ros1=ros1, partial=short)
+
+
+def layouts(store: Typestore) -> wire.Layouts:
+    return cache(lambda name: [_field(*described) for described in store.fielddefs[name][1]])
+
+
+def _field(name: str, described: Any) -> wire.Field:
+    node, detail = described
+    if node in (Nodetype.ARRAY, Nodetype.SEQUENCE):
+        length = detail[1] if node == Nodetype.ARRAY else wire.SEQUENCE
+        return _field(name, detail[0])._replace(length=length)
+    return wire.Field(name, detail if node == Nodetype.NAME else detail[0])
+
+
+def _own_types(connection: Any) -> Typestore:
+    definition = connection.msgdef
     if definition.format == MessageDefinitionFormat.IDL:
         types = {}
         for text in re.split(r"={80}\nIDL: .*\n", definition.data):
@@ -84,18 +118,9 @@ def decoder(connection: Any) -> Callable[[bytes], Message]:
             for name, (constants, fields) in types.items()
         }
     )
-    decode = store.deserialize_ros1 if is_ros1(connection) else store.deserialize_cdr
-    return partial(decode, typename=connection.msgtype)
+    return store
 
 
 def _snake_case(field: str) -> str:
     """Under ROS 1, RTAB-Map's fields are `fromId`, `posesId` and so on."""
     return re.sub("(?<=[a-z])[A-Z]", lambda capital: "_" + capital[0].lower(), field)
-
-
-def _decode_start_of_map_data(data: bytes) -> Message:
-    """As `deserialize_cdr`, which would refuse the bytes that are left over."""
-    store = known_types()
-    layout = store.get_msgdef(_MAP_DATA)
-    decode = layout.deserialize_cdr_le if data[1] else layout.deserialize_cdr_be
-    return decode(data[4:], 0, layout.cls, store)[0]

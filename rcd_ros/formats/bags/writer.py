@@ -10,7 +10,13 @@ from typing import Final
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import OdometryAdapter, base, odometry_message
+from rcd_ros.formats.adapters import (
+    AttitudeAdapter,
+    OdometryAdapter,
+    attitude_message,
+    base,
+    odometry_message,
+)
 from rcd_ros.formats.bags.reader import VERTICES_TOPIC, VERTICES_TYPE
 from rcd_ros.formats.bags.typestores import known_types
 from rcd_ros.formats.reading import keyframes
@@ -35,6 +41,7 @@ def write_bag(
             with Writer(draft, version=_VERSION, storage_plugin=plugin) as writer:
                 _write_vertices(writer, graph)
                 _write_edges(writer, graph, progress)
+                _write_attitudes(writer, graph)
             draft.rename(path)
     except Exception as error:  # A full disk has another type in each storage and version.
         cause = getattr(error, "strerror", None) or error
@@ -56,6 +63,20 @@ def _write_vertices(writer: Writer, graph: PoseGraph) -> None:
     )
     connection = writer.add_connection(VERTICES_TOPIC, VERTICES_TYPE, typestore=store)
     writer.write(connection, _START, store.serialize_cdr(message, VERTICES_TYPE))
+
+
+def _write_attitudes(writer: Writer, graph: PoseGraph) -> None:
+    """They follow the edges, so that the nodes keep their order."""
+    if not graph.store.prior_count:
+        return
+    store, type_name = known_types(), AttitudeAdapter.type_name
+    topic = "/" + AttitudeAdapter.default_topic
+    connection = writer.add_connection(topic, type_name, typestore=store)
+    priors = zip(*graph.store.priors(), strict=True)
+    for done, (row, target, weight, whole) in enumerate(priors, start=len(graph.edges) + 1):
+        prior = graph.store.ids[row], target, weight, whole
+        message = attitude_message(store.types.__getitem__, prior)
+        writer.write(connection, _START + done * _INTERVAL, store.serialize_cdr(message, type_name))
 
 
 def _write_edges(writer: Writer, graph: PoseGraph, progress: Progress | None) -> None:

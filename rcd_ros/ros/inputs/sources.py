@@ -1,4 +1,4 @@
-"""The input topics: their QoS, what the middleware says of them, and their messages' meaning."""
+"""An input topic: its QoS, what the middleware says of it, and its messages' meaning."""
 
 from __future__ import annotations
 
@@ -18,39 +18,15 @@ from rclpy.serialization import deserialize_message
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import Adapter, OdometryAdapter, TransformAdapter, adapter_for
+from rcd_ros.formats.adapters import Adapter, wire
+from rcd_ros.formats.priors import with_priors
 from rcd_ros.graph.records import GraphChange
-from rcd_ros.ros.compat import events, message_class
+from rcd_ros.ros.compat import events, installed_layout, message_class
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Inbox, Received
 from rcd_ros.settings import Settings
 
 _MOST_A_CALLBACK = 500  # messages, so that a flood on one topic leaves the others their turn
-
-
-def subscribe(node: Node, settings: Settings, inbox: Inbox, health: Health) -> dict[str, Source]:
-    """The node's sources, by the name of their topic before remapping."""
-    kinds: dict[str, type[Adapter]] = {
-        "edges": TransformAdapter,
-        "edges_with_covariance": OdometryAdapter,
-    }
-    if settings.graph_type:
-        kinds["graph"] = _installed_adapter(settings.graph_type)
-    return {name: Source(node, name, kind, settings, inbox, health) for name, kind in kinds.items()}
-
-
-def _installed_adapter(type_name: str) -> type[Adapter]:
-    try:
-        kind = adapter_for(type_name)
-        message_class(kind.type_name)
-    except InputError as error:
-        raise InputError(f"graph_type: {error}") from None
-    except ImportError as error:
-        raise InputError(
-            f"graph_type {kind.type_name} is not installed ({error}). To get it: {kind.install}. "
-            "A bag of that type needs no package: see `rcd replay` and `rcd play`"
-        ) from None
-    return kind
 
 
 class Source:
@@ -76,7 +52,16 @@ class Source:
         self._newest: Received | None = None
         self._skipped_by_scope: dict[str, int] = {}
         self._has_volatile = False
+        self._subscriptions: list[Any] = []
         self._subscribe(latched=kind.latched and not settings.best_effort)
+
+    @property
+    def heard(self) -> bool:
+        return self._newest is not None
+
+    def close(self) -> None:
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.pop())
 
     def restart(self) -> None:
         """Forget what earlier messages said."""
@@ -94,11 +79,13 @@ class Source:
             self._health.count("bad_messages")
             self._health.event(f"unusable {self.topic}", f"ignored a message: {error}")
             return None
-        self._account_for(change)
+        self._account_for(with_priors(change, self._settings))
         return change
 
     def _decode(self, data: bytes) -> Any:
         try:
+            if self.adapter.in_columns:
+                return wire.decode(data, self.adapter.type_name, installed_layout)
             return deserialize_message(data, self._type)
         except Exception as error:  # Its type depends on the middleware and the release.
             raise InputError(f"one on {self.topic} cannot be decoded ({error})") from None
@@ -144,6 +131,7 @@ class Source:
             event_callbacks=events.SubscriptionEventCallbacks(**callbacks),
             raw=True,
         )
+        self._subscriptions.append(subscription)
 
     def _on_message(self, data: Any, subscription: Any) -> None:
         """Also takes what else is waiting: a turn of the executor costs as much as fifty takes."""

@@ -7,19 +7,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.time import Time
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
-from rcd_ros.graph.records import Edges
+from rcd_ros.graph.records import Edges, landmarks
 from rcd_ros.online.poses import PoseEngine
 from rcd_ros.online.snapshot import Snapshot
 from rcd_ros.ros.background import Background
 from rcd_ros.ros.compat import message_class
 from rcd_ros.ros.health import Health
-from rcd_ros.ros.inputs.sources import Source
+from rcd_ros.ros.inputs.graph_topic import GraphTopic
 from rcd_ros.ros.latched import LatchedTopic
 from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.outputs.markers import graph_markers
@@ -46,7 +47,7 @@ class Geometry:
         self,
         node: Node,
         parameters: Parameters,
-        graph_source: Source | None,
+        graph_source: GraphTopic | None,
         health: Health,
         wake: Callable[[], None],
     ) -> None:
@@ -56,7 +57,7 @@ class Geometry:
         self._parameters = parameters
         self._health = health
         self._topics: dict[LatchedTopic, Builder] = {
-            LatchedTopic(node, Path, "~/path"): _path,
+            LatchedTopic(node, Path, "~/path"): partial(_path, graph_source),
             LatchedTopic(node, MarkerArray, "~/markers"): graph_markers,
         }
         self._source = graph_source
@@ -155,12 +156,27 @@ def _chore_due(last_at: float, cost: float) -> bool:
     return time.monotonic() >= last_at + max(_CHORE_PERIOD, _CHORE_REST * cost)
 
 
-def _path(stamp_ns: int, frame_id: str, snapshot: Snapshot) -> bytes:
-    return cdr.path(stamp_ns, frame_id, snapshot.stamps, snapshot.poses().rows)
+def _path(source: GraphTopic | None, stamp_ns: int, frame_id: str, snapshot: Snapshot) -> bytes:
+    rows = slice(None) if source is None else _keyframes(source, snapshot)
+    return cdr.path(stamp_ns, frame_id, snapshot.stamps[rows], snapshot.poses().rows[rows])
+
+
+def _keyframes(source: GraphTopic, snapshot: Snapshot) -> np.ndarray:
+    """The rows of the path. A keyframe that its sender recalls is new to us, but was seen early."""
+    problem = snapshot.solution.evidence.problem
+    rows = np.arange(len(problem.ids))
+    if source.adapter.numbers_keyframes and all(isinstance(node, int) for node in problem.ids):
+        rows = np.argsort(problem.ids)
+    return rows[~np.isin(rows, landmarks(problem.ids, problem.pairs, problem.marks))]
 
 
 def _solved_graph(
-    source: Source, edges: Edges, rejected: Edges, stamp_ns: int, frame_id: str, snapshot: Snapshot
+    source: GraphTopic,
+    edges: Edges,
+    rejected: Edges,
+    stamp_ns: int,
+    frame_id: str,
+    snapshot: Snapshot,
 ) -> Any:
     stamps = zip(snapshot.solution.ids, snapshot.stamps.tolist(), strict=True)
     return source.adapter.write(
