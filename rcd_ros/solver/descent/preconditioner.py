@@ -17,7 +17,8 @@ from rcd_ros.solver.sparse.grounded import GroundedFactor
 from rcd_ros.solver.sparse.laplacian import LaplacianFactor
 from rcd_ros.solver.sparse.pattern import Pattern, analyse
 
-STEP_WORK_PER_EDGE = 20  # One step of refinement with the diagonal.
+STEP_WORK_PER_EDGE, STEP_WORK_PER_NODE = 20, 60  # One step of refinement with the diagonal.
+DESCENT_DECADES = 10  # By about so many powers of ten a descent lowers the gradient's energy.
 ORDERING_WORK_PER_EDGE = 200
 TRIAL_STEPS = 12
 CHEAP_FACTOR_STEPS = 100  # A factor that costs fewer steps than this is built without ado.
@@ -51,6 +52,7 @@ class Diagonal:
     def __init__(self, graph: Network) -> None:
         self.graph, self.nodes, self.edges, self.energy = graph, graph.nodes, graph.edges, 0.0
         self._degrees, self._solution = np.empty(0), np.empty(3 * self.nodes)
+        self._energies: list[float] = []
 
     def forward(self, vector: Array) -> Sliced[None]:
         if not len(self._degrees):
@@ -65,6 +67,15 @@ class Diagonal:
                 vector, self._degrees, self.graph.field, self._solution, first, last
             )
             yield
+        self._energies.append(self.energy)
+
+    def steps_needed(self) -> float:
+        """For a whole descent, at the rate of the later half of these solves. 0 before a trial."""
+        steps = len(self._energies) // 2
+        if 2 * steps < TRIAL_STEPS or not self._energies[-1] > 0.0:
+            return 0.0
+        fall = self._energies[-1 - steps] / self._energies[-1]
+        return steps * DESCENT_DECADES / math.log10(fall) if fall > 1.0 else math.inf
 
     def backward(self, out: Array, sign: float = 1.0) -> Sliced[None]:
         for first, last in spans(3 * self.nodes):
@@ -110,8 +121,8 @@ class Preconditioner:
 
     def put_off(self) -> None:
         """Give the diagonal a trial, before any work goes into a factor."""
-        edges = self._estimated_edges = self.graph.edges
-        trial = self._diagonal_work + TRIAL_STEPS * STEP_WORK_PER_EDGE * edges
+        self._estimated_edges = self.graph.edges
+        trial = self._diagonal_work + TRIAL_STEPS * self._step_work()
         self._factor_work = max(self._factor_work, trial)
 
     def pattern(self) -> Sliced[Pattern | None]:
@@ -136,7 +147,7 @@ class Preconditioner:
             return True
         if self._building is None:
             outgrown = graph.edges >= 1.5 * self._estimated_edges
-            if self._diagonal_work < self._factor_work and not outgrown:
+            if self._diagonal_pays() and not outgrown:
                 return True
             self._building = self._build()
         if next(self._building, True):
@@ -153,8 +164,16 @@ class Preconditioner:
             return factor
         if diagonal is None or (diagonal.nodes, diagonal.edges) != (graph.nodes, graph.edges):
             diagonal = self._diagonal = Diagonal(graph)
-        self._diagonal_work += STEP_WORK_PER_EDGE * graph.edges
+        self._diagonal_work += self._step_work()
         return diagonal
+
+    def _step_work(self) -> float:
+        return STEP_WORK_PER_EDGE * self.graph.edges + STEP_WORK_PER_NODE * self.graph.nodes
+
+    def _diagonal_pays(self) -> bool:
+        """Until it has cost as much as the factor would, or converges so slowly that it will."""
+        ahead = 0.0 if self._diagonal is None else self._diagonal.steps_needed() * self._step_work()
+        return self._factor_work == math.inf or max(self._diagonal_work, ahead) < self._factor_work
 
     def _worth_keeping(self, factor: LaplacianFactor) -> bool:
         """Rebuild once the extra fill, or the edges that wait, cost as much as rebuilding."""
@@ -168,10 +187,9 @@ class Preconditioner:
         pattern = yield from self.pattern()
         self._estimated_edges = self._analysed_edges
         self._factor_work = math.inf if pattern is None else pattern.work
-        cheap = CHEAP_FACTOR_STEPS * STEP_WORK_PER_EDGE * self.graph.edges
-        # A dear factor means a well-connected graph, where the diagonal often does. Use that
-        # until it has cost as much as the factor would: at worst twice the best choice.
-        if pattern is not None and self._factor_work <= max(cheap, self._diagonal_work):
+        cheap = self._factor_work <= CHEAP_FACTOR_STEPS * self._step_work()
+        # A dear factor means a well-connected graph, where the diagonal often does.
+        if pattern is not None and (cheap or not self._diagonal_pays()):
             self._factor_work = self._fill_work = 0.0
             arguments = self.graph, pattern, self.growing
             grounded = len(self.graph.field) > 0

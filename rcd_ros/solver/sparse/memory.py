@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
-
-SPAN = 1 << 17  # Numbers that numpy goes through between pauses.
-
-
-def spans(length: int) -> Iterator[slice]:
-    """Consecutive parts of `range(length)`, each a slice's worth."""
-    return (slice(first, min(first + SPAN, length)) for first in range(0, length, SPAN))
+from rcd_ros.slices import Sliced, spans
 
 
 def filled(length: int, value: int, dtype: Any) -> Sliced[Array]:
     """`np.full`, for an array that is then written in no particular order."""
     array = np.empty(length, dtype)
-    for span in spans(length):
-        array[span] = value
+    for first, last in spans(length):
+        array[first:last] = value
         yield
     return array
 
@@ -30,7 +22,7 @@ def filled(length: int, value: int, dtype: Any) -> Sliced[Array]:
 def copied(array: Array, length: int) -> Sliced[Array]:
     """`array` at the start of a new one of `length`."""
     copy = np.empty(length, array.dtype)
-    for span in spans(len(array)):
-        copy[span] = array[span]
+    for first, last in spans(len(array)):
+        copy[first:last] = array[first:last]
         yield
     return copy

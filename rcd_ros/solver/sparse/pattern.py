@@ -8,8 +8,8 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.jit import Array, inlined, kernel
-from rcd_ros.slices import Sliced
-from rcd_ros.solver.sparse.memory import copied, filled, spans
+from rcd_ros.slices import Sliced, spans
+from rcd_ros.solver.sparse.memory import copied, filled
 from rcd_ros.solver.sparse.ordering import elimination_order
 
 # Beyond these a graph is not factored. An entry takes 12 bytes in the Laplacian's factor and 76
@@ -78,8 +78,8 @@ def analyse(graph: Network) -> Sliced[Pattern | None]:
     if order is None:
         return None
     position = yield from filled(nodes, 0, Index)
-    for span in spans(nodes):
-        position[order[span]] = np.arange(span.start, span.stop, dtype=Index)
+    for first, last in spans(nodes):
+        position[order[first:last]] = np.arange(first, last, dtype=Index)
         yield
     parent, visited = (yield from filled(nodes, 0, Index)), np.empty(nodes, Index)
 
@@ -94,16 +94,17 @@ def analyse(graph: Network) -> Sliced[Pattern | None]:
     counts = yield from filled(nodes, 0, Index)
     yield from walk(counts, np.empty(0, Index))
     start, entries, work = np.zeros(nodes + 1, Index), 0, 0.0
-    for span in spans(nodes):
+    for first, last in spans(nodes):
         yield
-        ends = entries + np.cumsum(counts[span], dtype=np.int64)
-        entries, work = int(ends[-1]), work + 0.5 * np.square(counts[span], dtype=float).sum()
+        ends = entries + np.cumsum(counts[first:last], dtype=np.int64)
+        entries = int(ends[-1])
+        work += 0.5 * float(np.square(counts[first:last], dtype=float).sum())
         if entries > most or work > MOST_WORK:
             return None
-        start[1:][span] = ends
+        start[first + 1 : last + 1] = ends
     rows = yield from filled(entries, 0, Index)
     yield from walk((yield from copied(start, nodes + 1)), rows)
-    return Pattern(nodes, edges, order, position, start, rows, float(work))
+    return Pattern(nodes, edges, order, position, start, rows, work)
 
 
 def waiting_lists(nodes: int) -> Array:
