@@ -10,7 +10,9 @@ from rotations import (
     by_id,
     connection_matrix,
     cost_of,
+    degrees_off,
     random_graph,
+    uniform,
     vertices_of,
 )
 from scipy.linalg import block_diag
@@ -19,32 +21,72 @@ from scipy.spatial.transform import Rotation
 
 from rcd_ros import certify, simulate, solve
 from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.priors import Priors, upright
+from rcd_ros.slices import finish
 from rcd_ros.solver.proof import fiedler
+from rcd_ros.solver.proof.certificate import Dual
 from rcd_ros.solver.proof.residual_bound import residual_certificate
+from rcd_ros.solver.proof.staircase import Staircase
+from rcd_ros.solver.sparse.pattern import analyse
 
 SEEDS = st.integers(0, 10**6)
 SIGMAS = st.sampled_from([0.0, 1e-9, 1e-4, 0.05, 0.3, 0.6, 1.0, np.inf])
+KINDS = st.sampled_from(["gravity", "orientation", "both"])
+UP = np.array([0.0, 0.0, 1.0])
 
 
-def dense_bound(estimate_xyzw, pairs, quaternions, weights):
+def random_priors(truth, kind, everywhere, sigma, seed):
+    """Keywords of `solve`. Nodes may have several, which an infinite `sigma` sets at odds."""
+    rng, found = np.random.default_rng(seed), {"gravity": [], "priors": []}
+    some = rng.integers(len(truth), size=rng.integers(1, 5)).tolist()
+    for node in [*range(len(truth) * everywhere), *some]:
+        seen, weight = uniform(1, rng)[0], 10 ** rng.uniform(-1.5, 1.5)
+        if sigma < np.inf:
+            seen = truth[node] * Rotation.from_rotvec(rng.normal(0.0, sigma, 3))
+        if kind == "gravity" or (kind == "both" and rng.random() < 0.7):
+            found["gravity"].append((node, seen.inv().apply(UP), weight))
+        else:
+            found["priors"].append((node, seen.as_quat(), weight))
+    return found
+
+
+def whole_cost(estimate_xyzw, edges, gravity, priors):
+    r = Rotation.from_quat(estimate_xyzw).as_matrix()
+    cost = cost_of(estimate_xyzw, *edges) if len(edges[0]) else 0.0
+    cost += sum(2 * w * ((r[i] @ up - UP) ** 2).sum() for i, up, w in gravity)
+    return cost + sum(
+        w * ((r[i] - Rotation.from_quat(q).as_matrix()) ** 2).sum() for i, q, w in priors
+    )
+
+
+def weight_of(edges, gravity, priors):
+    return edges[2].sum() + sum(row[2] for row in gravity + priors)
+
+
+def dense_bound(estimate_xyzw, edges, gravity, priors):
     """The dual bound at an estimate from the least eigenvalue of `S`, and that eigenvalue."""
-    a = connection_matrix(pairs, quaternions, weights)
-    rotations = Rotation.from_quat(estimate_xyzw).as_matrix()
+    rotations = np.append(Rotation.from_quat(estimate_xyzw).as_matrix(), [np.eye(3)], axis=0)
+    a = np.zeros((3 * len(rotations),) * 2)  # The last three rows are the world's.
+    for i, up, weight in gravity:
+        a[3 * i : 3 * i + 3, -1] += 2 * weight * up
+    for i, q, weight in priors:
+        a[3 * i : 3 * i + 3, -3:] += weight * Rotation.from_quat(q).as_matrix().T
+    a += a.T
+    if len(edges[0]):
+        a[:-3, :-3] = connection_matrix(*edges)
     blocks = (a @ rotations.transpose(0, 2, 1).reshape(-1, 3)).reshape(-1, 3, 3) @ rotations
     s = block_diag(*(blocks + blocks.transpose(0, 2, 1)) / 2) - a
     least = np.linalg.eigvalsh(s)[0]
-    return 6 * weights.sum() - np.trace(s) + len(s) * least, least
+    constant = 6 * weight_of(edges, [], priors) + 4 * sum(row[2] for row in gravity)
+    return constant - np.trace(s) + len(s) * least, least
 
 
-@settings(max_examples=200)
-@given(SEEDS, st.integers(2, 12), st.integers(1, 30), SIGMAS)
-def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma):
-    *edges, _ = random_graph(nodes, extra, sigma, seed)
-    solution, total = solve(*edges), edges[2].sum()
-    restarts = [solve(*edges, certify=False, init="random", seed=k) for k in range(12)]
-    reached = min(cost_of(by_id(other), *edges) for other in [solution, *restarts])
+def check_against_eigenvalues_and_restarts(edges, priors):
+    solution, total = solve(*edges, **priors), weight_of(edges, **priors)
+    restarts = [solve(*edges, certify=False, init="random", seed=k, **priors) for k in range(12)]
+    reached = min(whole_cost(by_id(other), edges, **priors) for other in [solution, *restarts])
     assert solution.lower_bound <= reached
-    bound, least = dense_bound(by_id(solution), *edges)
+    bound, least = dense_bound(by_id(solution), edges, **priors)
     if solution.status == "certified":
         assert solution.cost <= reached * (1 + 1e-6) + 1e-15 * total
         assert least > -1e-5 * total
@@ -52,9 +94,107 @@ def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma)
         assert solution.status == "converged" and solution.cost - bound > 1e-7 * solution.cost
         assert solution.lower_bound >= bound - 1e-6 * total
     for other in restarts[:3]:
-        judged = certify(*edges, dict(zip(other.ids, other.quaternions_xyzw, strict=True)))
+        orientations = dict(zip(other.ids, other.quaternions_xyzw, strict=True))
+        judged = certify(*edges, orientations, **priors)
         assert judged.lower_bound <= reached
         assert judged.status != "certified" or other.cost <= reached * (1 + 1e-6) + 1e-15 * total
+
+
+@settings(max_examples=200)
+@given(SEEDS, st.integers(2, 12), st.integers(1, 30), SIGMAS)
+def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma):
+    *edges, _ = random_graph(nodes, extra, sigma, seed)
+    check_against_eigenvalues_and_restarts(edges, {"gravity": [], "priors": []})
+
+
+@given(
+    SEEDS, st.integers(1, 12), st.sampled_from([0, 1, 5, 30]), SIGMAS, SIGMAS, KINDS, st.booleans()
+)
+def test_certificate_with_priors(seed, nodes, extra, sigma, prior_sigma, kind, everywhere):
+    *edges, truth = random_graph(max(nodes, 2), extra, sigma, seed)
+    edges = edges if nodes > 1 else [column[:0] for column in edges]
+    priors = random_priors(truth[:nodes], kind, everywhere, prior_sigma, seed)
+    check_against_eigenvalues_and_restarts(edges, priors)
+
+
+def graph_with(edges, gravity, priors):
+    rows = [(i, upright(up), w, False) for i, up, w in gravity] + [(*row, True) for row in priors]
+    stated = Priors.of(rows)
+    return Graph(edges[0].max() + 1, *edges, None, stated._replace(nodes=np.array(stated.nodes)))
+
+
+@given(SEEDS, st.integers(4, 30), SIGMAS, KINDS, st.booleans(), st.sampled_from([0, 1e-6, 1e-2]))
+def test_bounds_with_priors_hold_away_from_the_optimum(
+    seed, nodes, sigma, kind, everywhere, jitter
+):
+    *edges, truth = random_graph(nodes, nodes * nodes, 0.05, seed)
+    priors, rng = random_priors(truth, kind, everywhere, sigma, seed), np.random.default_rng(seed)
+    best, graph = solve(*edges, certify=False, **priors), graph_with(edges, **priors)
+    for turned in (nodes, 1):  # Each node by itself, and then all together.
+        nudge = Rotation.from_rotvec(rng.normal(0, jitter, (turned, 3)))
+        estimate = np.ascontiguousarray((nudge * Rotation.from_quat(by_id(best))).as_quat())
+        dual = Dual(graph, finish(analyse(graph)), estimate)
+        for bound in (residual_certificate(graph, estimate), finish(dual.bound())):
+            assert bound is None or bound <= best.cost
+            if sigma <= 0.05 and jitter == 0 and nodes > 15:
+                assert bound == pytest.approx(best.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["gravity", "orientation", "both"])
+@pytest.mark.parametrize("way", ["chordal", "staircase", "bcd"])
+def test_each_way_out_of_a_local_minimum_with_priors(monkeypatch, kind, way):
+    ring = [(k, (k + 1) % 12) for k in range(12)], [about_z(1)] * 12
+    tilted = Rotation.from_euler("x", [[3], [-2], [1]], degrees=True)
+    priors = {
+        "gravity": [
+            (4 * k, tilted[k].inv().apply(UP), 1.0) for k in range(3) if kind != "orientation"
+        ],
+        "priors": [(k, tilted[k].as_quat(), 0.1) for k in range(3) if kind != "gravity"],
+    }
+    wound = {"init": "file", "orientations": {k: about_z(30 * k) for k in range(12)}, **priors}
+    best, stuck = solve(*ring, **priors), solve(*ring, method="rcdl", **wound)
+    assert stuck.status == "converged" and stuck.cost > 10 * best.cost
+    if way == "chordal":
+        monkeypatch.delattr(Staircase, "climb")
+    freed = solve(
+        *ring, method="bcd" if way == "bcd" else "auto", reinitialise=way == "chordal", **wound
+    )
+    assert freed.status == "certified" and freed.cost == pytest.approx(best.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["gravity", "orientation", "both"])
+@pytest.mark.parametrize("seed", range(2))
+def test_staircase_and_bcd_agree_on_a_loose_relaxation_with_priors(kind, seed):
+    *edges, truth = random_graph(12, 50, np.inf, seed)
+    priors = random_priors(truth, kind, True, np.inf, seed)
+    ours, baseline = solve(*edges, **priors), solve(*edges, method="bcd", **priors)
+    assert ours.status == "converged" and ours.lower_bound < 0.9999 * ours.cost
+    assert ours.lower_bound == pytest.approx(baseline.lower_bound, rel=1e-5)
+
+
+def test_opposite_verticals_leave_every_rotation_optimal():
+    solution = solve([], [], gravity=[("a", UP), ("a", -UP)])
+    assert (solution.status, solution.cost) == ("certified", pytest.approx(8.0))
+
+
+def test_gravity_levels_a_real_drive(data):
+    pairs, quaternions, _ = arrays_of(data / "field" / "vins_kitti_00.g2o")
+    truth, rng = vertices_of(data / "field" / "vins_kitti_00_truth.g2o"), np.random.default_rng(0)
+    ups = Rotation.from_quat(list(truth.values())).inv().apply(UP)
+    ups += rng.normal(0.0, 0.01, ups.shape)
+    gravity = [(node, up, 0.01**-2) for node, up in zip(truth, ups, strict=True)]
+    edges = pairs, quaternions, np.full(len(pairs), 0.002**-2)
+    plain, levelled = solve(*edges), solve(*edges, gravity=gravity)
+    assert levelled.status == "certified"
+    assert degrees_off(levelled, truth).mean() < 0.5 < degrees_off(plain, truth).mean()
+
+
+def test_residual_bound_proves_a_band_whose_fiedler_value_is_small():
+    band = simulate.slam_graph(300, 0.2, 0.1)
+    best = solve(band.pairs, band.quaternions_xyzw, certify=False)
+    graph = Graph(300, band.pairs, band.quaternions_xyzw, np.ones(len(band.pairs)))
+    assert best.residuals.max() > best.residual_bound
+    assert residual_certificate(graph, by_id(best)) == pytest.approx(best.cost, rel=1e-6)
 
 
 @given(SEEDS, st.integers(3, 25), st.integers(1, 200), st.sampled_from([1e-4, 0.01, 0.2]))

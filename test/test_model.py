@@ -155,7 +155,7 @@ class Model:
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("with_priors", [False])
+@pytest.mark.parametrize("with_priors", [False, True])
 @pytest.mark.parametrize("settings", [{}, {"robust": True}, {"method": "rcdl"}], ids=str)
 def test_any_mix_of_calls(monkeypatch, settings, with_priors, seed):
     Averager(**settings)

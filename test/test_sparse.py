@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
-from rotations import random_graph
+from rotations import connection_matrix, random_graph
+from scipy.linalg import block_diag
 
+from rcd_ros import simulate
 from rcd_ros.graph.arrays import Graph
-from rcd_ros.slices import finish
-from rcd_ros.solver.sparse import memory
+from rcd_ros.slices import finish, spans
+from rcd_ros.solver.sparse import ordering
+from rcd_ros.solver.sparse.blocks import BlockFactor, rounding_margin
 from rcd_ros.solver.sparse.pattern import analyse
 
 
-@pytest.mark.parametrize("span", [7, memory.SPAN])
+@pytest.mark.parametrize("span", [7, 1000])
 def test_pattern_is_that_of_dense_elimination(monkeypatch, span):
-    monkeypatch.setattr(memory, "SPAN", span)
+    monkeypatch.setattr(spans, "__defaults__", (span,))
     nodes, hubs = 200, (3, 150)
     pairs = random_graph(nodes, 500, 0.0, seed=0)[0]
     pairs = np.vstack([pairs, [(hub, k) for hub in hubs for k in range(nodes) if k != hub]])
@@ -25,3 +28,65 @@ def test_pattern_is_that_of_dense_elimination(monkeypatch, span):
         below = k + 1 + np.flatnonzero(joined[k, k + 1 :])
         assert np.array_equal(pattern.rows[pattern.start[k] : pattern.start[k + 1]], below)
         joined[np.ix_(below, below)] = True
+
+
+def test_a_mesh_gets_the_better_of_two_orderings(monkeypatch):
+    mesh = simulate.lattice(16, 0.0)
+    graph = Graph(16**3, mesh.pairs, mesh.quaternions_xyzw, np.ones(len(mesh.pairs)))
+    both = finish(analyse(graph))
+    monkeypatch.setattr(ordering, "MESH_FILL", np.inf)
+    assert both.work < 0.9 * finish(analyse(graph)).work
+
+
+def block_system(pairs, seed):
+    """A factor, and as a dense matrix what it has off the diagonal."""
+    rng = np.random.default_rng(seed)
+    errors, weights = rng.normal(size=(len(pairs), 4)), rng.uniform(0.2, 5.0, len(pairs))
+    errors /= np.linalg.norm(errors, axis=1, keepdims=True)
+    graph = Graph(pairs.max() + 1, pairs, errors, weights)
+    factor = BlockFactor(graph, finish(analyse(graph)), errors, whole=len(pairs))
+    return factor, -connection_matrix(pairs, errors, weights)
+
+
+SHAPES = {
+    "thin": random_graph(60, 10, 0.0, seed=1)[0],
+    "filled": random_graph(250, 900, 0.0, seed=1)[0],
+    "band": simulate.slam_graph(200, 0.3, 0.0).pairs,
+    "mesh": simulate.lattice(6, 0.0).pairs,
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_block_factor_solves_without_the_deleted_rows(shape):
+    factor, dense = block_system(SHAPES[shape], seed=0)
+    rng, nodes = np.random.default_rng(0), len(dense) // 3
+    roots = rng.normal(size=(nodes, 3, 3))
+    diagonal = roots @ roots.transpose(0, 2, 1) - np.linalg.eigvalsh(dense)[0] * np.eye(3)
+    dense += block_diag(*diagonal)
+    kept, right = rng.random(3 * nodes) < 0.9, rng.normal(size=(3 * nodes, 4))
+    for row in np.flatnonzero(~kept):
+        diagonal[row // 3, row % 3, row % 3] = np.inf
+    expected = np.zeros_like(right)
+    expected[kept] = np.linalg.solve(dense[np.ix_(kept, kept)], right[kept])
+    assert finish(factor.compute(diagonal))
+    assert np.allclose(factor.solve(right.reshape(-1, 3, 4)).reshape(-1, 4), expected, atol=1e-10)
+    assert factor.energies(right.reshape(-1, 3, 4)).sum() == pytest.approx((right * expected).sum())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_block_factor_tells_definite_from_indefinite_within_its_margin(shape):
+    factor, dense = block_system(SHAPES[shape], seed=1)
+    singular = -np.linalg.eigvalsh(dense)[0]
+    margin = rounding_margin(factor.graph, factor.pattern)[:, None, None]
+    assert finish(factor.compute(singular * (1 + margin) * np.eye(3)))
+    assert not finish(factor.compute(singular * (1 - margin) * np.eye(3)))
+
+
+def test_an_indefinite_component_spoils_no_other():
+    pairs = SHAPES["mesh"]
+    nodes = pairs.max() + 1
+    factor, _ = block_system(np.vstack([pairs, pairs + nodes, pairs + 2 * nodes]), seed=2)
+    diagonal = np.repeat([40.0, 4.0, 40.0], nodes)[:, None, None] * np.eye(3)
+    finish(factor.compute(diagonal, persist=True))
+    sums = factor.energies(diagonal).reshape(3, nodes).sum(axis=1)
+    assert np.isfinite(sums).tolist() == [True, False, True]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.jit import Array
 from rcd_ros.slices import Sliced
@@ -14,8 +16,9 @@ from rcd_ros.solver.placement import regauge, spanning_tree
 from rcd_ros.solver.proof.bcd import BlockCoordinateDescent
 from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.proof.escape import Proof
+from rcd_ros.solver.small_components import MOST_TERMS, solve_together
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
-from rcd_ros.solver.split import split
+from rcd_ros.solver.split import component_sums, overdetermined, parts, split
 
 
 @dataclass
@@ -41,10 +44,15 @@ def optimise(
 
     The result is certified only if each component is, however little it weighs in the whole.
     """
-    total = Outcome(spanning_tree(graph))  # Final where a component has no cycle.
-    bounds, statuses = [], {CERTIFIED if certify else CONVERGED}
-    for members, part in split(graph):
-        rotations = (total.rotations if start is None else start)[members].copy()
+    total = Outcome(spanning_tree(graph))  # Final where a component has nothing to reconcile.
+    start = total.rotations if start is None else start
+    bounds: list[float | None] = []
+    statuses = {CERTIFIED if certify else CONVERGED}
+    unsolved = overdetermined(graph)
+    if method == "auto" and graph.components > 1:
+        bounds.append((yield from _small(graph, start, unsolved, total)))
+    for members, part in split(graph, unsolved):
+        rotations = start[members].copy()
         outcome = yield from _connected(part, rotations, method, certify, seed, reinitialise)
         total.rotations[members] = outcome.rotations
         total.cost += outcome.cost
@@ -61,6 +69,17 @@ def optimise(
         statuses.add(CONVERGED)
     total.status = next(s for s in (IN_PROGRESS, CONVERGED, CERTIFIED) if s in statuses)
     return total
+
+
+def _small(graph: Graph, start: Array, unsolved: Array, total: Outcome) -> Sliced[float]:
+    """Move the small components that are easy from `unsolved` to `total`. Returns their bound."""
+    small, bound = unsolved & (component_sums(graph) <= MOST_TERMS), 0.0
+    for members, part in parts(graph, np.where(small, 0, -1)):
+        descent, solved, bound = yield from solve_together(part, start[members])
+        total.rotations[members[solved]] = descent.rotations[solved]
+        total.epochs, total.refinements = descent.epochs, descent.refinements
+        unsolved[members[solved]] = False
+    return bound
 
 
 def _connected(

@@ -24,6 +24,7 @@ def warm_up(notify: Callable[[str], object] | None = None) -> None:
     ring = [(k, (k + 1) % 8) for k in range(8)]  # Wound up once, it takes the staircase.
     wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
     solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
+    solve(ring, [exp(0.01, 0.02, 0.03)] * 8, gravity=[(0, (0, 0, 1)), (4, (0, 0, 1))])
     warm_up_selection()
 
 

@@ -10,6 +10,7 @@ from rcd_ros.jit import Array
 from rcd_ros.quaternions import matrices, nearest_rotations
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.placement import regauge
+from rcd_ros.solver.proof.world import World
 
 MOST_EPOCHS = 20_000
 MOST_BCD_NODES = 500
@@ -25,11 +26,15 @@ class BlockCoordinateDescent:
                 f"method bcd keeps a dense matrix and takes at most {MOST_BCD_NODES} nodes in a "
                 f"component, but one has {graph.nodes}; use method auto"
             )
-        self.graph, self.epochs, self.converged = graph, 0, False
-        nodes = graph.nodes
+        world = World(graph)
+        self.original, self.graph, self.epochs, self.converged = graph, world.graph, 0, False
+        graph, nodes, rotations = world.graph, world.graph.nodes, world.rotations(rotations)
         blocks = np.zeros((nodes, nodes, 3, 3))
         self._scale = graph.total_weight / graph.edges
-        weighted = matrices(graph.measured) * (graph.weights / self._scale)[:, None, None]
+        weights = graph.weights / self._scale
+        self._constant = 6.0 * weights[: world.whole].sum() + 2.0 * weights[world.whole :].sum()
+        weighted = matrices(graph.measured) * weights[:, None, None]
+        weighted[world.whole :, :, :2] = 0.0
         np.add.at(blocks, tuple(graph.pairs.T), weighted)
         one_way = blocks.transpose(0, 2, 1, 3).reshape(3 * nodes, 3 * nodes)
         self._a = one_way + one_way.T
@@ -59,11 +64,12 @@ class BlockCoordinateDescent:
 
     def rotations(self) -> Array:
         """From the best factor of rank three."""
-        values, vectors = np.linalg.eigh(self._y)
+        size = 3 * self.original.nodes
+        values, vectors = np.linalg.eigh(self._y[:size, :size])
         blocks = (vectors[:, -3:] * np.sqrt(values[-3:])).reshape(-1, 3, 3)
         if np.sign(np.linalg.det(blocks)).sum() < 0:
             blocks = -blocks
-        return regauge(self.graph, nearest_rotations(blocks.transpose(0, 2, 1)))
+        return regauge(self.original, nearest_rotations(blocks.transpose(0, 2, 1)))
 
     def bound(self) -> float:
         """The dual value at the multipliers of `Y`, less what `S` lacks of being semidefinite."""
@@ -73,5 +79,5 @@ class BlockCoordinateDescent:
         s.reshape(nodes, 3, nodes, 3)[own, :, own] += 0.5 * (blocks + blocks.transpose(0, 2, 1))
         values = np.linalg.eigvalsh(s)
         least = values[0] - 16 * len(s) * np.finfo(float).eps * np.abs(values).max()
-        bound = 6.0 * self.graph.edges - np.trace(s) + len(s) * least
+        bound = self._constant - np.trace(s) + len(s) * least
         return max(0.0, float(bound) * self._scale)

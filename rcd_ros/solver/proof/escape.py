@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from rcd_ros.jit import Array
-from rcd_ros.quaternions import matrices, nearest_rotations, products
+from rcd_ros.quaternions import nearest_rotations, products
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import regauge
-from rcd_ros.solver.proof.certificate import Dual, is_certified, plus_diagonal
+from rcd_ros.solver.proof.certificate import Dual, is_certified
 from rcd_ros.solver.proof.residual_bound import MOST_DENSE_NODES, residual_certificate
 from rcd_ros.solver.proof.staircase import Staircase
 
@@ -36,7 +36,9 @@ class Proof:
         return is_certified(self.descent.cost, self.bound, self.graph.total_weight)
 
     def check(self) -> Sliced[None]:
-        """Bound the cost from below, with the cheapest test that certifies. Moves nothing."""
+        """Bound the cost from below, with the cheapest test that certifies."""
+        if self.graph.priors is not None:  # The bounds are tightest with no gradient at the world.
+            self.descent.rotations = regauge(self.graph, self.descent.rotations)
         graph, rotations, self._dual = self.graph, self.descent.rotations, None
         self._moved = False
         if is_certified(self.descent.cost, 0.0, graph.total_weight):
@@ -71,25 +73,18 @@ class Proof:
             if self.certified:
                 return
         self._raise_bound(staircase.bound)
-        for _ in range(min(MOST_RANDOM_ROUNDINGS, ROUNDING_EDGES // self.graph.edges)):
+        for _ in range(min(MOST_RANDOM_ROUNDINGS, ROUNDING_EDGES // staircase.dual.graph.edges)):
             if not self.certified:  # The relaxation is loose, so there is no one right rounding.
                 yield from self._try(frame, staircase.rounded(at_random=True))
                 yield from self._recheck()
 
     def reinitialise(self, dual: Dual) -> Sliced[None]:
-        """The chordal start: the least-squares 3x3 blocks, with one node held."""
-        graph = self.graph
-        diagonal = plus_diagonal(np.zeros((graph.nodes, 3, 3)), dual.degrees)
-        if not (yield from dual.factor.compute(diagonal, pinned=True)):
+        """The chordal start: the least-squares 3x3 blocks, with the gauge held."""
+        diagonal = dual.connection()
+        gradient = diagonal - dual.pulls  # Where every block is the identity.
+        if not (yield from dual.factor.compute(dual.pinned(diagonal))):
             return
-        held = dual.factor.pattern.order[-1]
-        right = np.zeros((graph.nodes, 3, 3))
-        for side in (0, 1):
-            edges = np.flatnonzero(graph.pairs[:, 1 - side] == held)
-            pulls = matrices(dual.errors[edges]) * graph.weights[edges, None, None]
-            np.add.at(right, graph.pairs[edges, side], pulls.transpose(0, 2, 1) if side else pulls)
-        blocks = dual.factor.solve(right)
-        blocks[held] = np.eye(3)
+        blocks = np.eye(3) - dual.factor.solve(gradient)[: self.graph.nodes]
         yield from self._try(self.descent.rotations, blocks)
 
     def _try(self, frame: Array, blocks: Array) -> Sliced[None]:
@@ -98,13 +93,14 @@ class Proof:
         turns = nearest_rotations(blocks.transpose(0, 2, 1))
         start = regauge(self.graph, products(turns, frame))
         rival = Descent(self.graph, start, 1e-3 * descent.tolerance, descent.preconditioner)
+        rival.disturb()  # The factor that the two share remembers the gradient of the last to run.
         yield from rival.run()
+        descent.disturb()
         descent.epochs += rival.epochs
         descent.refinements += rival.refinements
         if rival.cost < (1.0 - 1e-12) * descent.cost:
             self.escapes += rival.cost < (1.0 - 1e-7) * descent.cost
             descent.rotations, descent.converged = rival.rotations, rival.converged
-            descent.disturb()
             self._moved = True
 
     def _recheck(self) -> Sliced[None]:

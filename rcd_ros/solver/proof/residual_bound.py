@@ -1,8 +1,12 @@
-"""The paper's test of optimality: small residuals on a well-connected graph.
+"""The paper's test of optimality, sharpened: small residuals on a well-connected graph.
 
-`S` is the Laplacian, times the 3x3 identity, plus a part whose norm is at most the largest sum at
-a node of `w (2 s + 2 s^2)`, with `s` the sine of half the residual angle. The paper puts the
-largest residual in every term. Summing them as they are proves more, and allows for weights.
+Let `s` be the sine of half an edge's residual angle. For any share `c` up to 1, the edge's part of
+`S` is at least `c` times its part of the Laplacian, less the identity at both its nodes times
+
+    w (sqrt((1 - c)^2 + 4 c s^2) - (1 - c) + 2 s^2)
+
+So `c` times the Fiedler value must outweigh the largest sum of these norms at a node. The paper has
+`c = 1`, and the largest residual in every term. At `c = 1/2` the norms are of second order in `s`.
 """
 
 from __future__ import annotations
@@ -13,13 +17,16 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Graph, Links, residual
 from rcd_ros.jit import Array, kernel
-from rcd_ros.solver.descent.cost import evaluate
+from rcd_ros.quaternions import matrices
+from rcd_ros.solver.descent.cost import evaluate, residuals
 from rcd_ros.solver.proof.certificate import rounded_down
 from rcd_ros.solver.proof.fiedler import fiedler_value, fiedler_value_exceeds
+from rcd_ros.solver.proof.world import World
 from rcd_ros.solver.sparse.blocks import UNIT_ROUNDOFF
 from rcd_ros.solver.split import split
 
 MOST_DENSE_NODES = 8000  # The dense Laplacian then takes 512 MB.
+SHARES = (0.5, 1.0)  # The second is better where a few residuals are large.
 
 
 @kernel
@@ -28,10 +35,38 @@ def _node_totals(links: Links, edges: int, rotations: Array, degrees: Array, nor
     for edge in range(edges):
         x, y, z, _ = residual(ends, measured, rotations, edge)
         square = x * x + y * y + z * z
-        norm = 2.0 * weights[edge] * (math.sqrt(square) + square)
-        for half in range(2 * edge, 2 * edge + 2):
-            degrees[ends[half]] += weights[edge]
-            norms[ends[half]] += norm
+        i, j, weight = ends[2 * edge], ends[2 * edge + 1], weights[edge]
+        degrees[i] += weight
+        degrees[j] += weight
+        for k in range(len(SHARES)):
+            c = SHARES[k]
+            norm = math.sqrt((1.0 - c) ** 2 + 4.0 * c * square) - (1.0 - c) + 2.0 * square
+            norms[i, k] += weight * norm
+            norms[j, k] += weight * norm
+
+
+def _add_priors(world: World, rotations: Array, norms: Array) -> float | None:
+    """Add to `norms` the most that priors take from `S` at each node, wherever the world is.
+
+    Let `B` be the world's multiplier at zero residual, and `k B` be below its real one. Then
+    Young's inequality moves each term onto its node, at the price of `w (2 s + 1 / k - 1)`.
+    Returns a bound on the gap that the world's gradient leaves, or None if `k` is not positive.
+    """
+    graph, first = world.graph, world.original.edges
+    errors = residuals(graph, world.rotations(rotations))[first:]
+    weights, counted = graph.weights[first:], np.ones((len(errors), 3))
+    counted[world.whole - first :, :2] = 0.0  # The columns of each block.
+    pull = np.einsum("p,pij,pj->ij", weights, matrices(errors), counted)
+    rounding = 4.0 * UNIT_ROUNDOFF * (len(weights) + 64) * weights.sum()
+    axes = slice(0 if world.whole > first else 2, 3)
+    scale = (weights @ counted)[axes] ** -0.5
+    multiplier = 0.5 * (pull + pull.T) - 3.0 * rounding * np.eye(3)
+    k = min(1.0, np.linalg.eigvalsh(scale[:, None] * multiplier[axes, axes] * scale)[0])
+    if k <= 0.0:
+        return None
+    sines = np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2 + counted[:, 0] * errors[:, 2] ** 2)
+    np.add.at(norms, graph.pairs[first:, 0], (weights * (2.0 * sines + 1.0 / k - 1.0))[:, None])
+    return 4.0 * float(np.linalg.norm(pull - pull.T) + rounding)
 
 
 def residual_certificate(graph: Graph, rotations: Array) -> float | None:
@@ -39,19 +74,28 @@ def residual_certificate(graph: Graph, rotations: Array) -> float | None:
 
     With `slack` between the two, `trace(Y^T S Y) >= -|G|^2 / slack`.
     """
-    nodes = graph.nodes
-    degrees, norms = np.zeros(nodes), np.zeros(nodes)
+    nodes, world, gap = graph.nodes, World(graph), 0.0
+    if nodes < 2:
+        return None
+    degrees, norms = np.zeros(nodes), np.zeros((nodes, len(SHARES)))
+    if graph.priors is not None:
+        if (at_world := _add_priors(world, rotations, norms)) is None:
+            return None
+        gap = at_world
     _node_totals(graph.links, graph.edges, rotations, degrees, norms)
-    slack = 0.02 * norms.max() + 1e-4 * degrees.min()
+    norm, share = min(
+        zip(norms.max(axis=0), SHARES, strict=True), key=lambda pair: pair[0] / pair[1]
+    )
+    slack = 0.02 * norm + 1e-4 * degrees.min()
     rounding = 4.0 * UNIT_ROUNDOFF * (nodes * nodes + graph.edges + 64) * degrees.max()
-    needed = norms.max() + slack + rounding
+    needed = (norm + slack + rounding) / share
     if needed >= degrees.min() * nodes / (nodes - 1):  # No Fiedler value is above this.
         return None
     if not fiedler_value_exceeds(graph, needed):
         return None
     cost, gradient = evaluate(graph, rotations)
-    gap = 4.0 * float(np.square(gradient).sum()) / slack  # |G|^2 is 2 |g|^2; doubled for rounding.
-    return max(0.0, rounded_down(graph, cost) - gap)
+    gap += 4.0 * float(np.square(gradient).sum()) / slack  # |G|^2 is 2 |g|^2; doubled for rounding.
+    return max(0.0, float(rounded_down(cost, world.graph.total_weight, world.graph.edges) - gap))
 
 
 def residual_bound(graph: Graph) -> float | None:
@@ -63,6 +107,7 @@ def residual_bound(graph: Graph) -> float | None:
     ratios = [
         max(fiedler_value(part), 0.0) / (2.0 * part.node_sums(part.weights).max())
         for _, part in split(graph)
+        if part.edges >= part.nodes
     ]
     if not ratios:
         return None

@@ -11,11 +11,11 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Links
 from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import load, matrix
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.proof.certificate import Dual, allowed_gap, plus_diagonal
 from rcd_ros.solver.sparse.blocks import BlockFactor
+from rcd_ros.solver.sparse.supernodal import coupling
 
 MOST_COLUMNS = 12
 STEPS_PER_LEVEL = 400
@@ -26,23 +26,29 @@ FEWEST_STEPS = 100
 
 
 @kernel
-def _pull(links: Links, errors: Array, y: Array, gradient: Array) -> float:
-    """Add half the Euclidean gradient of `sum w |Y_i - E Y_j|^2`, and return that cost."""
+def _pull(links: Links, errors: Array, whole: int, y: Array, gradient: Array) -> float:
+    """Add half the Euclidean gradient of `sum w |E^T Y_i - Y_j|^2`, and return that cost.
+
+    A gravity term has only the last row of that difference.
+    """
     ends, _, weights, _, _, _ = links
     cost = 0.0
     for edge in range(len(errors)):
-        e, i, j, w = matrix(load(errors, edge)), ends[2 * edge], ends[2 * edge + 1], weights[edge]
+        e, level = coupling(errors, whole, edge), 1.0 if edge < whole else 0.0
+        i, j, w = ends[2 * edge], ends[2 * edge + 1], weights[edge]
         for c in range(y.shape[2]):
-            a, b, d = y[j, 0, c], y[j, 1, c], y[j, 2, c]
-            r = y[i, 0, c] - (e[0] * a + e[1] * b + e[2] * d)
-            s = y[i, 1, c] - (e[3] * a + e[4] * b + e[5] * d)
-            t = y[i, 2, c] - (e[6] * a + e[7] * b + e[8] * d)
+            a, b, d = y[i, 0, c], y[i, 1, c], y[i, 2, c]
+            r = level * y[j, 0, c] - (e[0] * a + e[3] * b + e[6] * d)
+            s = level * y[j, 1, c] - (e[1] * a + e[4] * b + e[7] * d)
+            t = y[j, 2, c] - (e[2] * a + e[5] * b + e[8] * d)
             cost += w * (r * r + s * s + t * t)
-            gradient[i, 0, c] += w * r
-            gradient[i, 1, c] += w * s
-            gradient[i, 2, c] += w * t
+            gradient[j, 0, c] += w * r
+            gradient[j, 1, c] += w * s
+            gradient[j, 2, c] += w * t
             for row in range(3):
-                gradient[j, row, c] -= w * (e[row] * r + e[3 + row] * s + e[6 + row] * t)
+                gradient[i, row, c] -= w * (
+                    e[3 * row] * r + e[3 * row + 1] * s + e[3 * row + 2] * t
+                )
     return cost
 
 
@@ -84,14 +90,15 @@ class Staircase:
         self.y = np.tile(np.eye(3), (graph.nodes, 1, 1))
         self.cost, self.bound = dual.cost, 0.0
         self._steps_left = max(FEWEST_STEPS, int(MOST_WORK / (len(pattern.rows) + graph.edges)))
-        self._metric = BlockFactor(graph, pattern, dual.errors)
+        self._metric = BlockFactor(graph, pattern, dual.errors, dual.whole)
+        self._connection = dual.connection()
         self._normal = np.empty((graph.nodes, 3, 3))
 
     def climb(self) -> Sliced[bool]:
         """Prove what can be proven here, then go up one level. False if there is no way on."""
         graph = self.dual.graph
         shift = yield from self._prove()
-        solved = self.cost - self.bound <= allowed_gap(self.cost, graph.total_weight)
+        solved = self.cost - self.bound <= allowed_gap(self.cost, self.dual.original.total_weight)
         if solved or shift is None or self._steps_left <= 0 or self.y.shape[2] == MOST_COLUMNS:
             return False
         way_down = self.generator.normal(size=(graph.nodes, 3, 1))
@@ -112,18 +119,19 @@ class Staircase:
 
     def rounded(self, at_random: bool = False) -> Array:
         """(n, 3, 3) blocks near rotations: `y` in its three main directions, or in random ones."""
-        flat = self.y.reshape(-1, self.y.shape[2])
+        y = self.y[: self.dual.original.nodes]
+        flat = y.reshape(-1, y.shape[2])
         if at_random:
             basis = np.linalg.qr(flat.T @ self.generator.normal(size=(len(flat), 3)))[0]
         else:
             basis = np.linalg.eigh(flat.T @ flat)[1][:, -3:]
-        blocks = self.y @ basis
+        blocks = y @ basis
         return blocks if np.sign(np.linalg.det(blocks)).sum() >= 0 else -blocks
 
     def _evaluate(self, y: Array) -> tuple[float, Array]:
         """The cost and the Riemannian gradient. Leaves the multipliers' part in `_normal`."""
         gradient = np.zeros_like(y)
-        cost = _pull(self.dual.graph.links, self.dual.errors, y, gradient)
+        cost = _pull(self.dual.graph.links, self.dual.errors, self.dual.whole, y, gradient)
         _project(y, gradient, self._normal)
         return cost, gradient.reshape(-1)
 
@@ -134,7 +142,7 @@ class Staircase:
         """
         dual = self.dual
         self.cost, _ = self._evaluate(self.y)
-        multipliers = plus_diagonal(-self._normal, dual.degrees)
+        multipliers = self._connection - self._normal
         low = max(dual.shift_for(1e-8 * self.cost), dual.least_shift)
         high, shift = 4.0, low  # `S + 2 D` is never indefinite.
         while True:
@@ -159,8 +167,10 @@ class Staircase:
         """Quasi-Newton descent at this width, preconditioned by the connection Laplacian."""
         dual, size = self.dual, self.y.size
         # Shifted by the mean cost of an edge, since it is singular on a noise-free graph.
-        lift = 1.0 + dual.shift_for(self.cost) + 4.0 * dual.least_shift
-        diagonal = plus_diagonal(np.zeros_like(self._normal), lift * dual.degrees)
+        lift = dual.shift_for(self.cost) + 4.0 * dual.least_shift
+        diagonal = plus_diagonal(self._connection.copy(), lift * dual.degrees)
+        for world in diagonal[dual.original.nodes :]:  # Its rows turn together, in a term or not.
+            world[0, 0] = world[1, 1] = world[2, 2]
         if not (yield from self._metric.compute(diagonal)):
             self._steps_left = 0
             return
