@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from itertools import product
 
+import numpy as np
+
 from benchmark.contest import OPTIMAL, Contest
 from benchmark.graphs import Graph, from_file, from_simulation
 from benchmark.report import Findings, Options, ratio
@@ -19,6 +21,16 @@ def run(options: Options, findings: Findings) -> None:
     for name in GRAPHS:
         graph = from_file(options.data / f"{name}.g2o", options.sized(None, 400))
         _sparse(name, graph, options, findings)
+    _small_components(options.sized(10_000, 100), options, findings)
+
+
+def _small_components(count: int, options: Options, findings: Findings) -> None:
+    """Shonan takes connected graphs alone, so this has no peer."""
+    parts = [simulate.sfm_graph(5, density=0.2, sigma=0.1, seed=seed) for seed in range(count)]
+    pairs = np.vstack([part.pairs + 5 * k for k, part in enumerate(parts)])
+    quaternions = np.vstack([part.quaternions_xyzw for part in parts])
+    contest = Contest(Graph(pairs, quaternions, np.zeros(len(pairs), bool)), options.patience, 30)
+    findings.add("Small components", components=count, nodes=5 * count, **contest.ours())
 
 
 def _sparse(name: str, graph: Graph, options: Options, findings: Findings) -> None:
