@@ -113,6 +113,15 @@ def test_slam_toolbox_events_carry_on_from_its_last_graph(tmp_path, closed):
     assert (graph.stamps[4], warnings) == (14.0, [])
 
 
+def test_long_graphs_in_ros1_bags(tmp_path):
+    steps = [sm.kimera_edge(*pair) for pair in PAIRS], [sm.link(*pair) for pair in PAIRS]
+    poses = dict.fromkeys(range(31), sm.TURN)
+    for k, message in enumerate([sm.kimera(steps[0], poses), sm.map_graph(steps[1], poses)]):
+        graph = read_graph(sm.write_ros1_bag(tmp_path / f"{k}.bag", "/graph", [message]))
+        assert [edge[:4] for edge in graph.edges] == [(*pair, *sm.STEP) for pair in PAIRS]
+        assert graph.poses == poses
+
+
 def test_a_folder_of_split_ros1_bags(tmp_path):
     for k in range(2):
         sm.write_ros1_bag(tmp_path / f"run_{k}.bag", "/edges", CHAIN[15 * k :][:15])

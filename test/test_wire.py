@@ -81,3 +81,23 @@ def test_any_word_may_be_garbage(message):
         except InputError:
             refused += 1
     assert 0 < refused < 12  # Only the lengths matter to the decoder.
+
+
+def test_layouts_of_installed_types_read_rclpys_bytes():
+    pytest.importorskip("rclpy")
+    from rclpy.serialization import serialize_message
+    from sensor_msgs.msg import PointCloud2, PointField
+    from visualization_msgs.msg import Marker, MarkerArray
+
+    from rcd_ros.ros.compat import installed_layout
+
+    markers = [Marker(id=k, text="x" * (k // 3)) for k in range(9)]
+    markers[4].points = [Marker().pose.position] * 2
+    data, ids = serialize_message(MarkerArray(markers=markers)), np.empty((9, 1))
+    wire.decode(data, "visualization_msgs/msg/MarkerArray", installed_layout).markers.copy_to(
+        ids, "id"
+    )
+    assert ids.ravel().tolist() == list(range(9))
+    cloud = PointCloud2(fields=[PointField(name="x")], data=[1, 2, 3], is_dense=True)
+    found = wire.decode(serialize_message(cloud), "sensor_msgs/msg/PointCloud2", installed_layout)
+    assert (found.data.tolist(), found.is_bigendian, found.is_dense) == ([1, 2, 3], False, True)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import repeat
+from functools import cached_property, partial
+from itertools import filterfalse, repeat
+from typing import Any
 
 import numpy as np
 
@@ -111,7 +112,7 @@ class PoseGraph:
         for node in [*nodes, *posed] if change.stamps else ():
             if node in change.stamps:
                 store.stamps[store.rows[node]] = change.stamps[node]
-        sent, fresh = store.add_edges(edges)
+        sent, fresh = (self._add_mostly_known if change.whole else store.add_edges)(edges)
         delta = Delta(
             change.scope, nodes, posed, sent[fresh], edges if fresh.all() else edges[fresh]
         )
@@ -148,14 +149,24 @@ class PoseGraph:
             vars(self).pop(name, None)
 
     def _new_nodes(self, named: list[NodeId], edges: Edges, priors: Priors | None) -> list[NodeId]:
-        rows = self.store.rows
-        nodes = dict.fromkeys(node for node in named if node not in rows)
-        if any(node not in rows and node not in nodes for node in edges.ids):
+        unknown: Any = partial(filterfalse, self.store.rows.__contains__)
+        nodes = dict.fromkeys(unknown(named))
+        if not all(map(nodes.__contains__, unknown(edges.ids))):
             ends = (edges.ids[place] for place in dict.fromkeys(edges.pairs.ravel().tolist()))
-            nodes.update(dict.fromkeys(node for node in ends if node not in rows))
+            nodes.update(dict.fromkeys(unknown(ends)))
         if priors is not None:
-            nodes.update(dict.fromkeys(node for node in priors.nodes if node not in rows))
+            nodes.update(dict.fromkeys(unknown(priors.nodes)))
         return list(nodes)
+
+    def _add_mostly_known(self, edges: Edges) -> tuple[Array, Array]:
+        """As `store.add_edges`, which takes longer to recognise a repeat."""
+        numbers, fresh = self.store.find(edges), np.zeros(len(edges), bool)
+        new = np.flatnonzero(numbers == NONE)
+        named, pairs = np.unique(edges.pairs[new], return_inverse=True)
+        ids = [edges.ids[place] for place in named.tolist()]
+        few = Edges(ids, pairs.reshape(-1, 2), edges.values[new], edges.information[new])
+        numbers[new], fresh[new] = self.store.add_edges(few)
+        return numbers, fresh
 
     def _add_priors(self, priors: Priors, delta: Delta) -> Array:
         numbers, fresh = self.store.add_priors(priors)
@@ -240,4 +251,8 @@ class PoseGraph:
 
 
 def _without(numbers: Array, others: Array) -> Array:
-    return numbers[~np.isin(numbers, others)] if len(numbers) and len(others) else numbers
+    if not len(numbers) or not len(others):
+        return numbers
+    kept = np.ones(max(numbers.max(), others.max()) + 2, bool)  # The last is for NONE.
+    kept[others] = False
+    return numbers[kept[numbers]]

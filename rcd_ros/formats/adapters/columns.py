@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -12,8 +13,8 @@ from rcd_ros.formats.keys import robot_node
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.jit import Array
 
-_POSE = [*(f"position.{axis}" for axis in "xyz"), *(f"orientation.{axis}" for axis in "xyzw")]
-_TRANSFORM = [*(f"translation.{axis}" for axis in "xyz"), *(f"rotation.{axis}" for axis in "xyzw")]
+_POSE = (*(f"position.{axis}" for axis in "xyz"), *(f"orientation.{axis}" for axis in "xyzw"))
+_TRANSFORM = (*(f"translation.{axis}" for axis in "xyz"), *(f"rotation.{axis}" for axis in "xyzw"))
 
 
 def numbers(items: Any, *names: str, dtype: Any = np.int64) -> Array:
@@ -21,14 +22,15 @@ def numbers(items: Any, *names: str, dtype: Any = np.int64) -> Array:
     if not isinstance(items, Records):
         return np.array(list(map(attrgetter(*names), items)), dtype).reshape(-1, len(names))
     values = np.empty((len(items), len(names)), dtype)
-    for place, name in enumerate(names):
-        items.copy_to(values[:, place : place + 1], name)
+    items.copy_to(values, *names)
     return values
 
 
 def arrays(items: Any, name: str, length: int) -> Array:
     if not isinstance(items, Records):
-        return np.array(list(map(attrgetter(name), items)), float).reshape(len(items), length)
+        unusable = np.full(length, np.nan)
+        rows = [row if len(row) == length else unusable for row in map(attrgetter(name), items)]
+        return np.array(rows, float).reshape(-1, length)
     values = np.empty((len(items), length))
     items.copy_to(values, name)
     return values
@@ -36,23 +38,23 @@ def arrays(items: Any, name: str, length: int) -> Array:
 
 def poses(items: Any, name: str = "") -> Array:
     """(n, 7), from this field of each item, or from items that are poses themselves."""
-    return numbers(items, *(f"{name}.{part}".lstrip(".") for part in _POSE), dtype=float)
+    return numbers(items, *_below(name, _POSE), dtype=float)
 
 
 def transforms(items: Any, name: str) -> Array:
-    return numbers(items, *(f"{name}.{part}" for part in _TRANSFORM), dtype=float)
+    return numbers(items, *_below(name, _TRANSFORM), dtype=float)
 
 
 def named(keys: Array, robots: Array | None = None) -> tuple[list[NodeId], Array]:
     """The distinct ids of `keys`, and the place of each key among them."""
     if robots is None or not robots.any():
-        distinct, places = np.unique(keys, return_inverse=True)
-        return distinct.tolist(), places.reshape(keys.shape)
+        distinct, places = _distinct(keys)
+        return distinct.tolist(), places
     ids: list[NodeId] = []
     places = np.empty(keys.shape, np.int64)
-    for robot in np.unique(robots).tolist():
+    for robot in _distinct(robots)[0].tolist():
         own = robots == robot
-        distinct, found = np.unique(keys[own], return_inverse=True)
+        distinct, found = _distinct(keys[own])
         places[own] = found + len(ids)
         ids += robot_nodes(distinct, np.full(len(distinct), robot))
     return ids, places
@@ -60,3 +62,18 @@ def named(keys: Array, robots: Array | None = None) -> tuple[list[NodeId], Array
 
 def robot_nodes(keys: Array, robots: Array) -> list[NodeId]:
     return list(map(robot_node, robots.tolist(), keys.tolist())) if robots.any() else keys.tolist()
+
+
+@cache
+def _below(name: str, parts: tuple[str, ...]) -> list[str]:
+    return [f"{name}.{part}" if name else part for part in parts]
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """As `np.unique` with its inverse. Keyframes are mostly counted through, and need no sort."""
+    if not keys.size or int(keys.max()) - int(least := keys.min()) > 16 * keys.size:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return distinct, places.reshape(keys.shape)
+    offsets = (keys - least).astype(np.int64)
+    present = np.bincount(offsets.ravel()) > 0
+    return np.flatnonzero(present).astype(keys.dtype) + least, (present.cumsum() - 1)[offsets]

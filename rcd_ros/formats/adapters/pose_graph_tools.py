@@ -50,12 +50,20 @@ class PoseGraphToolsAdapter(SystemAdapter):
         built = self._add_edges(change, measured, covariance=covariances, marks=marks)
         if change.whole:  # Replaced, never edited: `write` may be reading it in another thread.
             self._last = {**self._last, change.scope: (*built, measured.matrices)}
-        is_prior = links.at_one_node(_PRIOR)
-        self._add_priors(change, links.where(is_prior), matrices[is_prior, :15:7])
-        others = links.where(~is_prior & ~np.isin(kinds, (_ODOMETRY, _CLOSURE, _REJECTED)))
-        count_skipped(change, others.kinds, _OTHER_KINDS, "edge")
-        _add_nodes(change, message, _foreign_nodes(others, measured))
+        foreign = set() if measured is links else self._add_others(change, links, measured)
+        _add_nodes(change, message, foreign)
         return change
+
+    def _add_others(self, change: GraphChange, links: Links, measured: Links) -> set[NodeId]:
+        """Returns the nodes that only edges of no use to us touch: mesh vertices and landmarks."""
+        is_prior = links.at_one_node(_PRIOR)
+        self._add_priors(change, links.where(is_prior), links.matrices[is_prior, :15:7])
+        unused = ~is_prior & ~np.isin(links.kinds, (_ODOMETRY, _CLOSURE, _REJECTED))
+        count_skipped(change, links.kinds[unused], _OTHER_KINDS, "edge")
+        touched = np.zeros(len(links.ids), bool)
+        touched[links.pairs[unused & (links.pairs[:, 0] != links.pairs[:, 1])]] = True
+        touched[measured.pairs] = False
+        return {links.ids[place] for place in np.flatnonzero(touched).tolist()}
 
     def _scope(self, robots: Array, keyframes: Array) -> str:
         """Whose whole graph has odometry from these keyframes on; empty for an increment.
@@ -130,14 +138,6 @@ def _standing_closures(change: GraphChange, links: Links) -> Array:
     for row in np.flatnonzero(standing).tolist() if rejected_at else ():
         standing[row] = rejected_at.get(frozenset(links.ends(row)), -1) < row
     return standing
-
-
-def _foreign_nodes(others: Links, measured: Links) -> set[NodeId]:
-    """Those that only other kinds of edge touch: mesh vertices and landmarks."""
-    touched = np.zeros(len(others.ids), bool)
-    touched[others.pairs[others.pairs[:, 0] != others.pairs[:, 1]]] = True
-    touched[measured.pairs] = False
-    return {others.ids[place] for place in np.flatnonzero(touched).tolist()}
 
 
 def _add_nodes(change: GraphChange, message: Message, foreign: set[NodeId]) -> None:

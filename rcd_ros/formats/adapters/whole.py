@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,10 +69,12 @@ class SystemAdapter(Adapter):
         change.problems += [text for _, text in problems if text not in warned]
         if change.whole:
             self._warned[change.scope] = {text for _, text in problems}
-        return edges, np.delete(np.arange(len(links.pairs)), list(refused))
+        return edges, _rows_but(len(links.pairs), refused)
 
     def _add_priors(self, change: GraphChange, links: Links, variances: Array) -> None:
         """Links of a node to itself, which state its pose with (k, 3) variances of the angles."""
+        if not len(variances):
+            return
         nodes, targets, rows = _orientations(change, links, "prior")
         stated, default = (
             links.matrices.any(axis=1, keepdims=True),
@@ -100,8 +103,12 @@ def _orientations(
     refused = normalise_poses(poses)
     for row, cause in refused.items():
         change.problems.append(f"the {noun} of node {links.ends(row)[0]!r} is left out: {cause}")
-    rows = np.delete(np.arange(len(poses)), list(refused))
+    rows = _rows_but(len(poses), refused)
     return [links.ids[place] for place in links.pairs[rows, 0].tolist()], poses[rows, 3:], rows
+
+
+def _rows_but(count: int, refused: Mapping[int, str]) -> Array:
+    return np.delete(np.arange(count), list(refused)) if refused else np.arange(count)
 
 
 def _join(change: GraphChange, priors: Priors) -> None:
@@ -110,9 +117,7 @@ def _join(change: GraphChange, priors: Priors) -> None:
 
 
 def count_skipped(change: GraphChange, kinds: Array, names: Mapping[int, str], noun: str) -> None:
-    for kind, count in zip(
-        *(a.tolist() for a in np.unique(kinds, return_counts=True)), strict=True
-    ):
+    for kind, count in Counter(kinds.tolist()).items():
         change.skipped[names.get(kind, f"{noun} of type {kind}")] += count
 
 

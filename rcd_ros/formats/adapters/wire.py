@@ -50,6 +50,20 @@ class _Run:
     stride: int = 0
     size: int = 1
 
+    def blocks(self, names: Sequence[str]) -> list[tuple[int, str, int]]:
+        """These `numbers`, with neighbours of one type joined: each pass over a run is costly."""
+        blocks: list[tuple[int, str, int]] = []
+        for name in names:
+            if name not in self.numbers:
+                raise AttributeError(f"it has no field {name}")
+            offset, code, length = self.numbers[name]
+            start, kind, before = blocks[-1] if blocks else (0, "", 0)
+            if code == kind and offset == start + before * struct.calcsize("=" + code):
+                blocks[-1] = start, code, before + length
+            else:
+                blocks.append((offset, code, length))
+        return blocks
+
 
 class Records:
     """A sequence of messages, still in its bytes."""
@@ -60,17 +74,20 @@ class Records:
     def __len__(self) -> int:
         return sum(run.size for run in self._runs)
 
-    def copy_to(self, target: Array, name: str) -> None:
-        """Fill the (n, k) `target` with a field of k numbers, named as in `pose.position.x`."""
+    def copy_to(self, target: Array, *names: str) -> None:
+        """Fill the (n, k) `target` with fields of k numbers in all, such as `pose.position.x`."""
         row = 0
         for run in self._runs:
-            if name not in run.numbers or run.numbers[name][2] != target.shape[1]:
-                raise AttributeError(f"it has no field {name} of {target.shape[1]} numbers")
-            offset, code, length = run.numbers[name]
-            kind = np.dtype(self._order + code)
-            strides = run.stride, kind.itemsize
-            values: Array = np.ndarray((run.size, length), kind, self._data, offset, strides)
-            target[row : row + run.size] = values
+            blocks = run.blocks(names)
+            if sum(length for _, _, length in blocks) != target.shape[1]:
+                raise TypeError(f"{', '.join(names)} must be {target.shape[1]} numbers")
+            column = 0
+            for offset, code, length in blocks:
+                kind = np.dtype(self._order + code)
+                strides = run.stride, kind.itemsize
+                values: Array = np.ndarray((run.size, length), kind, self._data, offset, strides)
+                target[row : row + run.size, column : column + length] = values
+                column += length
             row += run.size
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from rosbags.interfaces import MessageDefinitionFormat, Nodetype
@@ -57,6 +57,7 @@ _LAYOUTS = {
 }
 # Sensor data or logs follow, in layouts that change between releases and that we do not need.
 _PARTIAL = {_MAP_DATA, _SWARM}
+_FEW_ELEMENTS = 4096  # bytes, up to which objects are made sooner than columns
 _FORMER_NAMES = {
     "rtabmap_ros/msg/MapGraph": "rtabmap_msgs/msg/MapGraph",
     "rtabmap_ros/msg/MapData": _MAP_DATA,
@@ -85,10 +86,15 @@ def decoder(connection: Any, in_columns: bool = False) -> Callable[[bytes], Mess
         store, name = known_types(), current_name(connection.msgtype)
     else:
         store, name = _own_types(connection), connection.msgtype
-    if not in_columns:
-        return partial(store.deserialize_ros1 if ros1 else store.deserialize_cdr, typename=name)
-    short = name in _PARTIAL and store is known_types()
-    return partial(wire.decode, type_name=name, layouts=layouts(store), ros1=ros1, partial=short)
+    as_objects = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+    fields, is_partial = layouts(store), name in _PARTIAL and store is known_types()
+
+    def decode(data: bytes) -> Message:
+        if is_partial or (in_columns and len(data) > _FEW_ELEMENTS):
+            return wire.decode(data, name, fields, ros1, is_partial)
+        return as_objects(data, name)
+
+    return decode
 
 
 def layouts(store: Typestore) -> wire.Layouts:
