@@ -102,6 +102,12 @@ def inlined(function: Function) -> Function:
     return function
 
 
+def inlined_unfused(function: Function) -> Function:
+    """As `inlined`, for a function that must round as it does in Python, on every machine."""
+    register_jitable(**_OPTIONS | {"fastmath": False})(function)
+    return function
+
+
 class _Notice(event.Listener):
     tell: Callable[[str], object] | None = None
 

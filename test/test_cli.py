@@ -6,6 +6,7 @@ import struct
 import subprocess
 import sys
 import termios
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,6 +65,21 @@ def test_text_report(square):
     assert "4 nodes, 4 edges" in out and "certified" in out and "p99" in out
 
 
+def test_the_summary_gives_residuals_and_the_whole_wait(square):
+    result = rcd_json("solve", square)
+    assert result["residuals"] == pytest.approx({"median": 0.01, "max": 0.01})
+    assert result["total_seconds"] > result["seconds"]
+    assert "median 0.573 deg, largest 0.573 deg" in rcd("solve", square)[1]
+    square.write_text("EDGE_SE2 0 1 1 0 0")
+    assert "2 nodes, 1 edge, 1 component," in rcd("solve", square)[1]
+
+
+def test_version():
+    manifest = (Path(__file__).parents[1] / "package.xml").read_text()
+    status, out, _ = rcd("--version")
+    assert status == 0 and f"<version>{out.split()[1]}</version>" in manifest
+
+
 def test_certify_judges_poses_from_another_file(square, tmp_path):
     rcd("solve", square, "-o", tmp_path / "good.g2o")
     rcd("convert", square, tmp_path / "chained.g2o")
@@ -74,11 +90,11 @@ def test_certify_judges_poses_from_another_file(square, tmp_path):
 
 @SOLVING
 def test_components_and_unknown_tags_are_warned_of(command, square):
-    square.write_text(SQUARE + "EDGE_SE2 8 9 1 0 0\nVERTEX_SE2 20 0 0 0\nFIX 0\n")
+    square.write_text(SQUARE + "EDGE_SE2 8 9 1 0 0\nVERTEX_SE2 20 0 0 0\nEQUIV 0 1\n")
     result = rcd_json(command, square)
     assert (result["nodes"], result["components"]) == (7, 3)
     skipped, parts = result["warnings"]
-    assert "FIX (1)" in skipped and "3 components" in parts
+    assert "EQUIV (1)" in skipped and "3 components" in parts
 
 
 @SOLVING
@@ -150,6 +166,10 @@ def test_to_a_bag_and_back(square, tmp_path):
         ("solve square.g2o -o absent/out.g2o", "absent does not exist"),
         ("solve square.g2o --plot out.txt", ".png"),
         ("certify square.g2o", "3 of the 4 nodes have no vertex"),
+        ("solve square.g2o -o new/", "names a folder"),
+        ("convert square.g2o new.g2o/", "names a folder"),
+        ("solve square.g2o -o - --json", "both write"),
+        ("solve square.g2o --backend g2o", "only with -o"),
         ("convert square.g2o out.mcap", "no suffix"),
         ("convert square.g2o absent/bag", "cannot be written"),
     ],

@@ -69,6 +69,8 @@ UNTIDY = {
     "blank lines": CLEAN.replace("\n", " \n\n  "),
     "trailing comments": CLEAN.replace("\n", " # note\n"),
     "no last newline": CLEAN.rstrip(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip of UTF-16": gzip.compress(CLEAN.encode("utf-16")),
     "concatenated": 2 * ("\ufeff" + CLEAN) + "\x1a",
 }
 
@@ -83,10 +85,10 @@ def test_untidy_files_read_like_clean_ones(read, name):
 
 def test_unknown_tags_are_counted_in_one_warning(read):
     warnings = []
-    extra = "FIX 0\nEDGE_SE2_XY 0 9 1 1\nedge_se2_xy 1 9 1 1\nEDGE_SE2 1 1 0 0 0\n"
+    extra = "EQUIV 0 1\nEDGE_SE2_XY 0 9 1 1\nedge_se2_xy 1 9 1 1\nEDGE_SE2 1 1 0 0 0\n"
     assert len(read(CLEAN + extra, warnings.append).edges) == 2
     (warning,) = warnings
-    assert "skipped 4" in warning and "EDGE_SE2_XY (2), FIX (1), self-edge (1)" in warning
+    assert "skipped 4" in warning and "EDGE_SE2_XY (2), EQUIV (1), self-edge (1)" in warning
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,7 @@ def test_a_broken_line_is_named(read, line, cause):
         (b"", "is empty"),
         ("\n# nothing\n", "is empty"),
         ("<html>\n</html>", "not a g2o or TORO"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip file is damaged or cut short"),
         (bytes(range(256)), "binary"),
     ],
     ids=range(5),

@@ -6,19 +6,19 @@ import random
 import numpy as np
 import pytest
 import slam_messages as sm
+from graph_text import INFORMATION
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError
-from rcd_ros.formats import read_graph, write_result
+from rcd_ros.formats import Reader, read_graph, write_graph
 from rcd_ros.formats.adapters import adapter_for, odometry_message
 from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.graph.pose_graph import PoseGraph
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-INFORMATION = "9 1 0 0 0 1 9 0 0 0 0 9 0 0 0 4 1 0 4 0 4"
 TEXT = f"""# rcd_ros id 2 "door"
 VERTEX_SE3:QUAT 0 1 2 3 0 0 0.6 0.8
 VERTEX2 1 0 0 0.5
@@ -26,6 +26,11 @@ EDGE_SE3:QUAT 0 1 1 0 0 0.6 0 0 0.8 {INFORMATION}
 EDGE_SE2 1 2 1 0 0.5 4 1 0 4 0 9
 EDGE2 2 3 1 0 0.5 4 1 4 9 0 0
 EDGE3 3 0 1 0 0 0.1 0.2 0.3 {INFORMATION}
+EDGE_SE2_SWITCHABLE 3 1 9 1 0 0.5 4 1 0 4 0 9
+ODOMETRY 3 4 1 0 0.5 4 1 0 4 0 9
+EDGE_SIM3:EXPMAP 4 0 0.1 0.2 0.3 1 2 3 0.1
+EDGE_SE3_PRIOR 1 0 1 0 0 0.6 0 0 0.8 {INFORMATION}
+EDGE_SE3_PRIORVEC 1 0 0 1 0 1 1 4 0 0 4 0 4
 """
 WORDS = ["nan", "inf", "-inf", "0", "-1", "1e308", "1e-320", "9" * 5000, "", "\n", "#", "1,5", "[["]
 
@@ -73,7 +78,8 @@ def test_mutated_files(tmp_path):
         path.write_bytes(mutated_bytes(rng, encoded) if trial % 2 else mutated_words(rng, TEXT))
         if graph := sound_or_refused(path):
             read += 1
-            write_result(path, starting_poses(graph), graph.edges)
+            reader = Reader(path)
+            write_graph(path, reader.graph(), starting_poses(graph), remainder=reader.remainder)
             assert list(sound_or_refused(path).nodes) == list(graph.nodes)
     assert 50 < read < 550
 

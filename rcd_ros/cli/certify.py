@@ -9,7 +9,10 @@ import numpy as np
 
 from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
-from rcd_ros.formats import read_graph
+from rcd_ros.formats import Reader
+from rcd_ros.formats.keys import shown
+from rcd_ros.formats.text import STANDARD_STREAM
+from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.problem import Problem
 from rcd_ros.graph.records import IDENTITY
 from rcd_ros.solver.batch import certify_problem
@@ -21,40 +24,46 @@ _NOT_CERTIFIED = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser, "GRAPH")
     parser.add_argument(
-        "--poses", type=Path, metavar="FILE", help="Judge the vertices of this g2o or TORO file"
+        "--poses", type=Path, metavar="FILE", help="Judge the poses in this g2o, TORO or TUM file"
     )
     options.add_report_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     warnings = console.Warnings()
-    graph = options.read_input(args, warnings)
+    if args.input == args.poses == STANDARD_STREAM:
+        raise InputError("standard input can hold GRAPH or --poses, not both")
+    graph = options.graph_from(options.reader_for(args, warnings))
     problem = graph.store.problem()
-    _set_orientations(args, problem, warnings)
+    _set_orientations(args, graph, problem, warnings)
     with console.clock("certifying"):
         solution = certify_problem(problem)
     outcome = report.Outcome(graph, solution, warnings)
     outcome.warn_of_components()
     optimum = solution.cost if solution.optimum is None else solution.optimum
     facts = {
-        **outcome.facts(),
+        **outcome.facts(args.json),
         "optimum": optimum,
-        "optimum_certified": is_certified(optimum, solution.lower_bound, problem.weights.sum()),
+        "optimum_certified": is_certified(
+            optimum, solution.lower_bound, problem.graph.total_weight
+        ),
         "excess": max(0.0, solution.cost - optimum),
     }
-    report.show(facts, warnings, args.json)
+    report.show(args, facts, warnings)
     return 0 if solution.status == "certified" else _NOT_CERTIFIED
 
 
-def _set_orientations(args: argparse.Namespace, problem: Problem, warn: console.Warnings) -> None:
+def _set_orientations(
+    args: argparse.Namespace, graph: PoseGraph, problem: Problem, warn: console.Warnings
+) -> None:
     if args.poses:
-        poses = read_graph(args.poses, warn=warn).poses
+        poses = Reader(args.poses, warn=warn).poses_for(graph)
         problem.given[:] = [poses.get(node, IDENTITY).quaternion_xyzw for node in problem.ids]
         problem.posed[:] = [node in poses for node in problem.ids]
-    missing = np.flatnonzero(~problem.posed & (problem.graph.links.degree > 0))
+    missing = np.flatnonzero(~problem.posed & problem.bound())
     if len(missing):
         raise InputError(
             f"{args.poses or args.input}: {len(missing):,} of the {len(problem.ids):,} nodes have "
-            f"no vertex to judge, the first being {problem.ids[missing[0]]!r}"
+            f"no vertex to judge, the first being {shown(problem.ids[missing[0]])}"
             + ("" if args.poses else "; --poses FILE takes them from another file")
         )

@@ -7,17 +7,18 @@ from pathlib import Path
 
 from rcd_ros.cli import console, options
 from rcd_ros.errors import InputError
-from rcd_ros.formats import write_result
+from rcd_ros.formats import write_graph
 from rcd_ros.formats.rigid import starting_poses
+from rcd_ros.formats.text import STANDARD_STREAM, counted
+from rcd_ros.formats.writers import format_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
     parser.add_argument(
         "output",
-        type=Path,
         metavar="OUTPUT",
-        help="a new rosbag2 folder if it has no suffix, else a .g2o or .tum file",
+        help="a new rosbag2 folder if it has no suffix, else a .g2o or .tum file, also .gz, or -",
     )
     parser.add_argument(
         "--storage",
@@ -25,24 +26,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="mcap",
         help="Storage of the bag that is written (default: %(default)s)",
     )
+    options.add_backend(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    suffix = args.output.suffix.lower()
-    if suffix not in ("", ".g2o", ".tum"):
+    path = Path(args.output)
+    to_bag = not path.suffix and path != STANDARD_STREAM
+    if path.suffix and format_of(path) not in (".g2o", ".tum"):
         raise InputError(
-            f"{args.output}: OUTPUT must end in .g2o or .tum, or have no suffix for a rosbag2 "
+            f"{path}: OUTPUT must end in .g2o or .tum, or have no suffix for a rosbag2 "
             "folder (--storage chooses MCAP or sqlite3)"
         )
-    graph = options.read_input(args, console.warn)
-    if suffix:
-        write_result(args.output, starting_poses(graph), graph.edges, stamps=graph.stamps)
-    else:
+    if to_bag and args.backend:
+        raise InputError("--backend has an effect only on a g2o file")
+    reader = options.reader_for(args, console.warn)
+    graph = options.graph_from(reader)
+    if to_bag:
         from rcd_ros.formats.bags.writer import write_bag
 
         with console.progress_bar("writing") as progress:
-            write_bag(args.output, graph, args.storage, progress)
-    console.note(
-        f"wrote {len(graph.nodes):,} nodes and {len(graph.edges):,} edges to {args.output}"
-    )
+            write_bag(path, graph, args.storage, progress)
+    else:
+        write_graph(
+            args.output,
+            graph,
+            starting_poses(graph),
+            remainder=reader.remainder,
+            backend=args.backend,
+            warn=console.warn,
+        )
+    nodes, edges = counted(graph.store.nodes, "node"), counted(len(graph.store.numbers()), "edge")
+    console.note(f"wrote {nodes} and {edges} to {path}")
     return 0

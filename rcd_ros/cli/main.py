@@ -6,8 +6,10 @@ import argparse
 import gc
 import os
 import sys
+import time
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 
 from rcd_ros.errors import RcdError
 
@@ -39,7 +41,8 @@ def as_process() -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        args = _parser(words).parse_args(words)
+        started = argparse.Namespace(started=time.perf_counter())
+        args = _parser(words).parse_args(words, started)
         status = args.run(args)
         sys.stdout.flush()
         return status
@@ -65,6 +68,8 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 not certified (from certify), 2 bad input or usage.",
         allow_abbrev=False,
     )
+    version = _version() if "--version" in words else ""  # Looking it up takes a moment.
+    parser.add_argument("--version", action="version", version=f"rcd {version}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in _COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
@@ -76,3 +81,12 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
+
+
+def _version() -> str:
+    from importlib import metadata
+
+    manifest = Path(__file__).parents[2] / "package.xml"  # where a checkout runs uninstalled
+    if manifest.is_file():
+        return manifest.read_text().partition("<version>")[2].partition("<")[0]
+    return metadata.version("rcd_ros")

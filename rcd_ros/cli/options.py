@@ -10,7 +10,9 @@ from typing import Any
 
 from rcd_ros.cli import console
 from rcd_ros.errors import InputError
-from rcd_ros.formats import read_graph
+from rcd_ros.formats import Reader
+from rcd_ros.formats.text import STANDARD_STREAM, counted
+from rcd_ros.formats.writers import BACKENDS
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.jit import on_compile
 from rcd_ros.settings import SPECS, Settings
@@ -20,8 +22,16 @@ _BAG_FILES = (".mcap", ".db3", ".bag")
 
 
 def add_input(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
-    parser.add_argument("input", type=Path, metavar=metavar, help="a g2o or TORO file, or a bag")
+    parser.add_argument(
+        "input",
+        type=Path,
+        metavar=metavar,
+        help="a g2o or TORO file, - for standard input, or a bag",
+    )
     parser.add_argument("--topic", help="The bag's topic to read, where several hold a pose graph")
+    parser.add_argument(
+        "--salvage", action="store_true", help="Read a bag that was cut short, up to the cut"
+    )
 
 
 def add_setting(
@@ -32,6 +42,10 @@ def add_setting(
     flag = flag or _flag(name)
     if spec.default is False:
         parser.add_argument(flag, dest=name, action="store_true", help=spec.description)
+        return
+    if spec.default is True:
+        text = f"Do not {spec.description[0].lower()}{spec.description[1:]}"
+        parser.add_argument(_flag(f"no_{name}"), dest=name, action="store_false", help=text)
         return
     parser.add_argument(
         flag,
@@ -47,6 +61,9 @@ def add_setting(
 def add_report_options(parser: argparse.ArgumentParser) -> None:
     add_setting(parser, "weights")
     add_setting(parser, "default_sigma", "RAD")
+    add_setting(parser, "priors")
+    add_setting(parser, "gravity_from_poses")
+    add_setting(parser, "gravity_sigma", "RAD")
     parser.add_argument("--json", action="store_true", help="Print the result as one JSON object")
 
 
@@ -60,11 +77,28 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=_graph_path,
         metavar="OUT.g2o",
-        help="Write the solved graph as g2o, or the trajectory as TUM if the name ends in .tum",
+        help="Write the solved graph as g2o, or the trajectory as TUM if the name ends in .tum; "
+        ".gz compresses, and - is standard output",
     )
+    add_backend(parser)
     parser.add_argument(
         "--plot", type=picture_path, metavar="FILE", help="Draw the result as PNG, SVG or PDF"
     )
+
+
+def add_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--backend",
+        choices=BACKENDS,
+        help="Write ids that this backend can load, and information that it weighs as we do",
+    )
+
+
+def check_output(args: argparse.Namespace) -> None:
+    if args.backend and not args.output:
+        raise InputError("--backend has an effect only with -o")
+    if args.json and args.output == STANDARD_STREAM:
+        raise InputError("--json and -o - would both write to standard output")
 
 
 def settings_from(args: argparse.Namespace) -> Settings:
@@ -78,19 +112,26 @@ def settings_from(args: argparse.Namespace) -> Settings:
     return settings
 
 
-def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGraph:
+def reader_for(args: argparse.Namespace, warn: Callable[[str], None]) -> Reader:
     on_compile(console.note)
+    return Reader(args.input, settings_from(args), args.topic, warn, args.salvage)
+
+
+def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGraph:
+    return graph_from(reader_for(args, warn))
+
+
+def graph_from(reader: Reader) -> PoseGraph:
     with console.progress_bar("reading") as progress:
-        graph = read_graph(
-            args.input, settings_from(args), topic=args.topic, warn=warn, progress=progress
-        )
-    require_edges(args.input, graph)
+        graph = reader.graph(progress)
+    require_edges(reader.path, graph)
     return graph
 
 
 def require_edges(path: Path, graph: PoseGraph) -> None:
-    if not len(graph.store):
-        raise InputError(f"{path}: the graph has {graph.store.nodes} vertices but no edges")
+    if len(graph.store) == graph.store.prior_count:
+        vertices = counted(graph.store.nodes, "vertex", "vertices")
+        raise InputError(f"{path}: the graph has {vertices} but no edges")
 
 
 def _flag(name: str) -> str:
@@ -121,7 +162,9 @@ def picture_path(text: str) -> Path:
 def _output_path(text: str) -> Path:
     """Refuse now what would otherwise fail only after a long solve."""
     path = Path(text)
-    if os.path.isdir(path):
+    if text.endswith("/"):
+        raise argparse.ArgumentTypeError(f"{text} names a folder, and the result is a file")
+    if os.path.isdir(path) and path != STANDARD_STREAM:
         raise argparse.ArgumentTypeError(f"{path} is a folder")
     if not os.path.isdir(path.parent):
         raise argparse.ArgumentTypeError(f"the folder {path.parent} does not exist")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rcd_ros.formats.keys import trip_order
 from rcd_ros.formats.rigid import compose, inverse
 from rcd_ros.formats.text import replace_file
 from rcd_ros.graph.ids import NodeId
@@ -90,8 +91,9 @@ def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> 
     age = {node: index for index, node in enumerate(nodes)}
     pairs = np.array([(age[edge.source], age[edge.target]) for edge in edges]).reshape(-1, 2)
     out = np.array([edge in rejected for edge in edges], dtype=bool)
+    gaps = abs(np.diff(trip_order(nodes, pairs)[pairs])).ravel()
     steps = [
-        abs(age[e.source] - age[e.target]) == 1 if e.odometry is None else e.odometry for e in edges
+        gap == 1 if e.odometry is None else e.odometry for e, gap in zip(edges, gaps, strict=True)
     ]
     odometry = np.array(steps, dtype=bool) & ~out
     kinds = [

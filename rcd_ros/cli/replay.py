@@ -10,10 +10,9 @@ import numpy as np
 
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.plot import History
-from rcd_ros.formats import read_changes
+from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
-from rcd_ros.jit import on_compile
 from rcd_ros.online.poses import PoseEngine
 from rcd_ros.solver.warmup import warm_up
 
@@ -27,13 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings, warnings = options.settings_from(args), console.Warnings()
-    on_compile(console.note)
-    engine = PoseEngine(settings, PoseGraph())
+    options.check_output(args)
+    reader = options.reader_for(args, warnings)
+    engine, removed = PoseEngine(settings, PoseGraph()), list[NodeId]()
     with console.progress_bar("replaying") as progress:
-        changes = read_changes(
-            args.input, settings, topic=args.topic, warn=warnings, progress=progress
-        )
-        history = _replay(engine, changes, settings.time_budget_ms / 1e3)
+        history = _replay(engine, reader.changes(progress), settings.time_budget_ms / 1e3, removed)
+    reader.warn_of_lost(removed, engine.graph)
     options.require_edges(args.input, engine.graph)
 
     started = time.perf_counter()
@@ -41,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         solution = engine.certify()
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    outcome = report.Outcome(engine.graph, solution, warnings)
+    outcome = report.Outcome(engine.graph, solution, warnings, reader.remainder)
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
     facts = {
         "method": settings.method,
@@ -55,14 +53,17 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _replay(engine: PoseEngine, changes: Iterable[GraphChange], budget: float) -> History:
-    """One update for each change that changes anything."""
+def _replay(
+    engine: PoseEngine, changes: Iterable[GraphChange], budget: float, removed: list[NodeId]
+) -> History:
+    """One update for each change that changes anything. Nodes that go are added to `removed`."""
     history = History([], [], budget)
     for number, change in enumerate(changes):
         if not number:  # Bad input is refused before this wait, and no latency includes it.
             warm_up()
         started = time.perf_counter()
-        if engine.apply(change):
+        if delta := engine.apply(change):
             history.costs.append(engine.update(budget).cost)
             history.latencies.append(time.perf_counter() - started)
+            removed += delta.removed_nodes
     return history

@@ -5,15 +5,20 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import sys
+import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rcd_ros.cli import console
-from rcd_ros.formats import write_result
+from rcd_ros.formats import write_graph
+from rcd_ros.formats.keys import shown
+from rcd_ros.formats.remainder import Remainder
 from rcd_ros.formats.rigid import starting_poses
+from rcd_ros.formats.text import STANDARD_STREAM, counted
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import Pose
@@ -35,6 +40,7 @@ class Outcome:
     graph: PoseGraph
     solution: Solution
     warn: console.Warnings
+    remainder: Remainder = field(default_factory=Remainder)
 
     def warn_of_components(self) -> None:
         if self.solution.components > 1:
@@ -53,16 +59,23 @@ class Outcome:
                 "--robust finds such edges and leaves them out"
             )
 
-    def facts(self) -> dict[str, Any]:
-        """The fields that every command reports."""
-        names = "nodes edges components cost lower_bound status seconds density residual_bound"
-        return {name: getattr(self.solution, name) for name in names.split()}
+    def facts(self, for_json: bool) -> dict[str, Any]:
+        """The fields that every command reports. Only JSON pays for the residual bound."""
+        names = "nodes edges components cost lower_bound status seconds density"
+        names += " residual_bound" * for_json
+        evidence = self.solution.evidence
+        residuals = evidence.residuals[evidence.kept]
+        return {
+            **{name: getattr(self.solution, name) for name in names.split()},
+            "priors": self.graph.store.prior_count,
+            "residuals": {"median": np.median(residuals), "max": residuals.max()},
+        }
 
-    def solving_facts(self) -> dict[str, Any]:
+    def solving_facts(self, for_json: bool) -> dict[str, Any]:
         solution = self.solution
         rejected = self._described(solution.rejected)
         return {
-            **self.facts(),
+            **self.facts(for_json),
             "epochs": solution.epochs,
             "refinements": solution.refinements,
             "escapes": solution.escapes,
@@ -88,13 +101,15 @@ def finish(
 ) -> None:
     """End `solve` or `replay`. `poses` costs a linear solve, so only files call for it."""
     outcome.warn_of_components()
+    for text in outcome.solution.warnings:
+        outcome.warn(text)
     if not args.robust:
         outcome.warn_of_false_closures()
-    facts = {**outcome.solving_facts(), **facts}
+    facts = {**outcome.solving_facts(args.json), **facts}
     if args.output or args.plot:
         with console.clock("writing"):
             _write_files(args, outcome, poses(), history)
-    show(facts, outcome.warn, args.json)
+    show(args, facts, outcome.warn)
 
 
 def _write_files(
@@ -104,54 +119,65 @@ def _write_files(
     history: History | None,
 ) -> None:
     graph, solution = outcome.graph, outcome.solution
-    rejected = graph.store.table(solution.rejected)
     if args.output:
-        write_result(args.output, poses, graph.edges, rejected, graph.stamps)
+        write_graph(
+            args.output,
+            graph,
+            poses,
+            solution.rejected,
+            remainder=outcome.remainder,
+            backend=args.backend,
+            warn=outcome.warn,
+        )
     if args.plot:
         from rcd_ros.cli.plot import plot_run
 
+        rejected = graph.store.table(solution.rejected)
         scope = " for the kept edges" if rejected else ""
         title = (
-            f"{args.input.name}: {solution.nodes:,} nodes, {solution.edges:,} edges, "
-            f"cost {solution.cost:.6g}, {solution.status}{scope}"
+            f"{args.input.name}: {counted(solution.nodes, 'node')}, "
+            f"{counted(solution.edges, 'edge')}, cost {solution.cost:.6g}, {solution.status}{scope}"
         )
         before = starting_poses(graph)
         plot_run(args.plot, before, poses, graph.edges, rejected, history=history, title=title)
 
 
-def show(facts: Mapping[str, Any], warnings: Sequence[str], as_json: bool) -> None:
-    if as_json:
+def show(args: argparse.Namespace, facts: Mapping[str, Any], warnings: Sequence[str]) -> None:
+    facts = {**facts, "total_seconds": time.perf_counter() - args.started}
+    if args.json:
         print(json.dumps({**facts, "warnings": warnings}, default=lambda number: number.item()))
     else:
-        print("\n".join(f"{label:<15}{text}" for label, text in _lines(facts)))
+        stream = sys.stderr if vars(args).get("output") == STANDARD_STREAM else sys.stdout
+        print("\n".join(f"{label:<15}{text}" for label, text in _lines(facts)), file=stream)
 
 
 def _lines(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
     bound, rejected = facts["lower_bound"], facts.get("rejected")
-    size = f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"
-    parts = f"{facts['components']:,} component{'s' if facts['components'] != 1 else ''}"
+    parts = ("node", "edge", "prior", "component")
+    size = ", ".join(counted(facts[f"{part}s"], part) for part in parts if facts[f"{part}s"])
     lines = [
-        ("graph", f"{size}, {parts}, density {facts['density']:.3g}"),
+        ("graph", f"{size}, density {facts['density']:.3g}"),
         ("status", f"{facts['status']}: {_MEANINGS[facts['status']]}"),
         ("cost", f"{facts['cost']:.10g}"),
         ("lower bound", "none" if bound is None else f"{bound:.10g}"),
     ]
     if "optimum" in facts:
         lines.append(_distance_line(facts))
-    if facts["residual_bound"] is not None:
-        lines.append(("residual bound", _degrees(facts["residual_bound"])))
+    median, largest = map(_degrees, facts["residuals"].values())
+    lines.append(("residuals", f"median {median}, largest {largest}"))
     if facts.get("inlier_scale") is not None:
         lines.append(("inlier scale", _degrees(facts["inlier_scale"])))
     if rejected:
         lines.append(("rejected", f"{len(rejected):,} of the edges: {_named(rejected)}"))
-        lines.append(("", "status, cost and bound refer to the kept edges"))
+        lines.append(("", "status, cost, bound and residuals refer to the kept edges"))
     if "epochs" in facts:
         work = (f"{name} {facts[name]:,}" for name in ("epochs", "refinements", "escapes"))
         lines.append(("work", ", ".join(work)))
     if "updates" in facts:
         latency = ", ".join(f"{name} {ms:.3g} ms" for name, ms in facts["latency_ms"].items())
         lines.append(("updates", f"{facts['updates']:,}: {latency}"))
-    return [*lines, ("time", f"{facts['seconds']:.3g} s")]
+    times = f"{facts['total_seconds']:.3g} s, of which {facts['seconds']:.3g} s in the solver"
+    return [*lines, ("time", times)]
 
 
 def _distance_line(facts: Mapping[str, Any]) -> tuple[str, str]:
@@ -163,7 +189,7 @@ def _distance_line(facts: Mapping[str, Any]) -> tuple[str, str]:
 
 def _named(edges: Sequence[Mapping[str, Any]], residuals: bool = True) -> str:
     named = [
-        f"{edge['source']!a} -> {edge['target']!a}"
+        f"{shown(edge['source'])} -> {shown(edge['target'])}"
         + (f" ({_degrees(edge['residual'])})" if residuals else "")
         for edge in edges[:_MOST_NAMED]
     ]

@@ -29,8 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    options.check_output(args)
     warnings = console.Warnings()
-    graph = options.read_input(args, warnings)
+    reader = options.reader_for(args, warnings)
+    graph = options.graph_from(reader)
     problem, settings = graph.store.problem(), options.settings_from(args)
     if args.init == "file" and not problem.posed.any():
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
             translations=settings.judges_translations,
         )
     snapshot = Snapshot.of(graph.store, solution, settings.judges_translations)
-    outcome = report.Outcome(graph, solution, warnings)
+    outcome = report.Outcome(graph, solution, warnings, reader.remainder)
     report.finish(
         args, outcome, lambda: snapshot.with_solved_positions().poses(), {"method": args.method}
     )

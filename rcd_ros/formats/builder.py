@@ -10,8 +10,9 @@ import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats import noise
+from rcd_ros.formats.keys import shown
 from rcd_ros.formats.noise import Triangle
-from rcd_ros.formats.weights import ASYMMETRIC, COUPLED, NO_TILT, UNUSABLE, weigh
+from rcd_ros.formats.weights import ASYMMETRIC, COUPLED, UNUSABLE, weigh
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.records import UNMARKED, Edge, Edges, Pose, Quaternion, Vector, mark_of
 from rcd_ros.jit import Array, kernel
@@ -62,16 +63,6 @@ def checked_pose(translation: Vector, quaternion_xyzw: Quaternion) -> Pose:
     return Pose((x, y, z), (qx, qy, qz, qw))
 
 
-def planar_pose(x: float, y: float, yaw: float) -> Pose:
-    if not math.isfinite(yaw):
-        raise InputError(f"the angle {yaw} is not finite")
-    return checked_pose((x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)))
-
-
-def is_flat(pose: Pose) -> bool:
-    return max(map(abs, (pose.translation[2], *pose.quaternion_xyzw[:2]))) <= NO_TILT
-
-
 class Built(NamedTuple):
     """`edges` has the rows that are not `refused`, in their order."""
 
@@ -112,7 +103,7 @@ class EdgeBuilder:
         self._apply_settings(values, remarks)
         kind = "information" if covariance is None else "covariance"
         problems = [
-            (row, f"edge {ids[pairs[row, 0]]!r} -> {ids[pairs[row, 1]]!r}: {text}")
+            (row, f"edge {shown(ids[pairs[row, 0]])} -> {shown(ids[pairs[row, 1]])}: {text}")
             for row in remarks.nonzero()[0].tolist()
             if row not in refused
             for text in self._warnings(remarks[row], kind)

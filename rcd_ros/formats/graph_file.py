@@ -2,96 +2,41 @@
 
 from __future__ import annotations
 
-import json
-import math
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError
-from rcd_ros.formats import noise
-from rcd_ros.formats.builder import EdgeBuilder, checked_pose, planar_pose
-from rcd_ros.formats.noise import Triangle
-from rcd_ros.formats.text import Progress, numbered_lines
-from rcd_ros.graph.ids import NodeId, checked_id
-from rcd_ros.graph.records import Edge, GraphChange, Pose
+from rcd_ros.formats import conventions, layouts
+from rcd_ros.formats.builder import EdgeBuilder
+from rcd_ros.formats.file_priors import read_priors
+from rcd_ros.formats.keys import shown
+from rcd_ros.formats.layouts import EDGE, OFFSET, PLANE, PRIOR, VERTEX
+from rcd_ros.formats.remainder import Remainder
+from rcd_ros.formats.scanner import Scanner, Table
+from rcd_ros.formats.text import counted
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.records import Edges, GraphChange, Poses
+from rcd_ros.jit import Array
+from rcd_ros.settings import Settings
 
-ID_COMMENT = "# rcd_ros id"  # followed by a key, and the id it stands for as JSON
-
+_SELF_EDGE = "# self-edge: "
 _TAG = re.compile(r"[A-Z][A-Z0-9_:]{0,39}")
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-# Byte-order marks survive inside concatenated files, and DOS ends a file with Ctrl-Z.
-_TYPOGRAPHY = str.maketrans({"\ufeff": " ", "\u200b": " ", "\x1a": " ", "\u2212": "-"})
-
-
-def _quaternion_pose(values: list[float]) -> Pose:
-    x, y, z, qx, qy, qz, qw = values
-    return checked_pose((x, y, z), (qx, qy, qz, qw))
-
-
-def _euler_pose(values: list[float]) -> Pose:
-    from transforms3d.euler import euler2quat
-
-    x, y, z, *angles = values
-    if not all(map(math.isfinite, angles)):
-        raise InputError(f"the angles {tuple(angles)} are not finite")
-    qw, qx, qy, qz = map(float, euler2quat(*angles, axes="sxyz"))  # Rz Ry Rx
-    return checked_pose((x, y, z), (qx, qy, qz, qw))
-
-
-def _yaw_pose(values: list[float]) -> Pose:
-    return planar_pose(*values)
-
-
-def _g2o_plane(values: list[float]) -> Triangle:
-    # Should the edge be written as SE3, z is as sure as x and y, and roll and pitch as yaw.
-    return noise.from_plane(values, z=(values[0] + values[3]) / 2, tilt=values[5])
-
-
-def _toro_plane(values: list[float]) -> Triangle:
-    xx, xy, yy, tt, xt, yt = values
-    return _g2o_plane([xx, xy, xt, yy, yt, tt])
-
-
-class _Layout(NamedTuple):
-    """The values that follow the ids of a line."""
-
-    pose_size: int
-    pose: Callable[[list[float]], Pose]
-    information_size: int = 0  # 0 for a vertex
-    information: Callable[[list[float]], Triangle] = tuple
-
-
-_LAYOUTS = {
-    "VERTEX_SE3:QUAT": _Layout(7, _quaternion_pose),
-    "VERTEX_SE2": _Layout(3, _yaw_pose),
-    "VERTEX3": _Layout(6, _euler_pose),
-    "VERTEX2": _Layout(3, _yaw_pose),
-    "VERTEX": _Layout(3, _yaw_pose),
-    "EDGE_SE3:QUAT": _Layout(7, _quaternion_pose, 21),
-    "EDGE_SE2": _Layout(3, _yaw_pose, 6, _g2o_plane),
-    "EDGE3": _Layout(6, _euler_pose, 21),
-    "EDGE2": _Layout(3, _yaw_pose, 6, _toro_plane),
-    "EDGE": _Layout(3, _yaw_pose, 6, _toro_plane),
-}
+_TO_A_LANDMARK = re.compile(r"XY|PLANE|LINE|SEGMENT|PROJECT")  # GTSAM numbers those apart.
 
 
 def read_graph_file(
-    path: Path, builder: EdgeBuilder, progress: Progress | None = None
-) -> GraphChange:
-    """All that the file says. A broken line raises `InputError` with file, line and cause."""
-    parser = _Parser(builder)
-    for parser.line_number, line in numbered_lines(path, progress):
-        try:
-            parser.parse(line)
-        except InputError as error:
-            raise type(error)(f"{path}:{parser.line_number}: {error}") from None
-    change = parser.change
+    path: Path, blocks: Iterable[bytes], settings: Settings
+) -> tuple[GraphChange, Remainder]:
+    """All that the text says. A broken line raises `InputError` with file, line and cause."""
+    file = _GraphFile(Scanner(path, blocks), settings)
+    change = file.change
     if change.edges or change.poses:
-        return change
-    if not change.skipped:
+        return change, file.remainder
+    if not change.skipped and change.priors is None:
         raise InputError(f"{path}: the file is empty but for blank lines and comments")
     near = [tag for tag in change.skipped if "EDGE" in tag.upper() or "VERTEX" in tag]
     raise InputError(
@@ -100,117 +45,196 @@ def read_graph_file(
     )
 
 
-class _Parser:
-    def __init__(self, builder: EdgeBuilder) -> None:
-        self._edges: list[Edge] = []
-        self._poses: dict[NodeId, Pose] = {}
-        self.change = GraphChange(self._edges, self._poses)
-        self.line_number = 0
-        self._builder = builder
-        self._ids: dict[str, NodeId] = {}  # by their text, the recorded substitutes included
+class _GraphFile:
+    def __init__(self, scanner: Scanner, settings: Settings) -> None:
+        self.change, self.remainder = GraphChange(), Remainder()
+        self._scanner, self._builder = scanner, EdgeBuilder(settings)
+        self._problems: list[tuple[int, str]] = []
+        self._carried = [
+            (number, line._replace(ids=tuple(map(scanner.node, line.ids))))
+            for number, line in scanner.others
+        ]
+        tables = self._tables_by_role()
+        tables[EDGE] = self._constraints(tables[EDGE])
+        vertex_lines, edge_lines = _lines_of(tables[VERTEX]), _lines_of(tables[EDGE])
+        vertex_places, pairs = self._name_nodes(tables, vertex_lines, edge_lines)
+        self.change.poses = poses = self._poses(tables[VERTEX], vertex_lines, vertex_places)
+        self.change.edges = edges = self._edges(tables[EDGE], edge_lines, pairs)
+        self._count_unread()
+        self._take_priors(tables[PRIOR], tables[OFFSET], settings)
+        self._place_carried(vertex_lines, vertex_places, edge_lines)
+        self.change.problems += conventions.other_convention(edges, poses)
+        self._hold_fixed(edges, poses)
+        self.change.problems += [f"line {line}: {text}" for line, text in sorted(self._problems)]
 
-    def parse(self, line: str) -> None:
-        if "#" in line:
-            if line.lstrip("\ufeff \t").startswith(ID_COMMENT + " "):
-                self._record_id(line.partition(ID_COMMENT)[2])
-            line = line.partition("#")[0]
-        if not line.isascii() or "\x1a" in line:
-            line = line.translate(_TYPOGRAPHY)
-        words = line.split()
-        if not words:
+    def _tables_by_role(self) -> dict[str, list[Table]]:
+        tables: dict[str, list[Table]] = {role: [] for role in (VERTEX, EDGE, PRIOR, OFFSET)}
+        for table in self._scanner.tables:
+            if self._scanner.scaled_for_g2o and table.layout.halves_angles and table.tails.size:
+                table.tails[:] /= layouts.G2O_SCALE
+            tables[table.layout.role].append(table)
+        self._scanner.tables.clear()  # So that each is freed once it has become columns.
+        self.change.problems += conventions.settle_orders(tables[EDGE])
+        return tables
+
+    def _constraints(self, tables: list[Table]) -> list[Table]:
+        """Without the edges that constrain nothing, which are kept as comments."""
+        informed = any(table.tails.any() for table in tables if not table.layout.covariance)
+        kept, empty = [], []
+        for table in tables:
+            looped = table.codes[:, 0] == table.codes[:, 1]
+            unweighted = ~looped & ~table.tails.any(axis=1)
+            unweighted &= informed and table.tails.size > 0 and not table.layout.covariance
+            self._carry(table[looped], _SELF_EDGE)
+            self._carry(table[unweighted], "# no information: ")
+            empty += table.lines[unweighted].tolist()
+            kept.append(table[~(looped | unweighted)] if (looped | unweighted).any() else table)
+        if empty:
+            self.change.problems.append(
+                f"left out {counted(len(empty), 'edge')} with an all-zero information matrix, "
+                f"which means no constraint where other edges have one (line {min(empty)})"
+            )
+        return kept
+
+    def _name_nodes(
+        self, tables: dict[str, list[Table]], vertex_lines: Array, edge_lines: Array
+    ) -> tuple[Array, Array]:
+        """List the nodes by age. Returns the places in that list of vertices and edges' ends."""
+        codes = np.empty(len(vertex_lines) + 2 * len(edge_lines), np.int64)
+        of_vertices, of_edges = codes[: len(vertex_lines)], codes[len(vertex_lines) :]
+        for table in tables[VERTEX]:
+            of_vertices[vertex_lines.searchsorted(table.lines)] = table.codes[:, 0]
+        for table in tables[EDGE]:
+            of_edges.reshape(-1, 2)[edge_lines.searchsorted(table.lines)] = table.codes[:, :2]
+        distinct, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        if len(distinct) > limits.MAX_NODES:
+            line = np.append(vertex_lines, edge_lines.repeat(2))[np.sort(firsts)[limits.MAX_NODES]]
+            raise LimitError(
+                f"{self._scanner.path}:{line}: the file has more nodes than the limit of "
+                f"{limits.MAX_NODES:,}"
+            )
+        by_age = np.argsort(firsts)
+        nodes, places = distinct[by_age].tolist(), np.argsort(by_age)[places]
+        if self._scanner.named:  # Two keys may stand for one id.
+            ages: dict[NodeId, int] = {}
+            merged = [ages.setdefault(node, len(ages)) for node in map(self._scanner.node, nodes)]
+            nodes, places = list(ages), np.array(merged, np.int64)[places]
+        self.change.nodes = nodes
+        return places[: len(vertex_lines)], places[len(vertex_lines) :].reshape(-1, 2)
+
+    def _poses(self, tables: list[Table], lines: Array, places: Array) -> Poses:
+        nodes, rows = self.change.nodes, np.empty((len(lines), 7))
+        while tables:
+            table = tables.pop(0)
+            rows[lines.searchsorted(table.lines)] = self._scanner.poses(table)
+            for row in range(len(table.lines) * table.layout.native):
+                line = self._scanner.line(table, row)
+                self.remainder.vertices.setdefault(line.ids[0], line)
+        firsts = np.unique(places, return_index=True)[1]
+        if len(firsts) < len(rows):
+            for row in np.flatnonzero((rows != rows[firsts[places]]).any(axis=1)).tolist():
+                text = "is given again with another pose; the first is kept"
+                self._problems.append((lines[row], f"vertex {shown(nodes[places[row]])} {text}"))
+            rows = rows[firsts]
+        return Poses(nodes[: len(rows)], rows)
+
+    def _edges(self, tables: list[Table], lines: Array, pairs: Array) -> Edges:
+        nodes, count = self.change.nodes, len(lines)
+        edges = Edges(nodes, pairs, np.empty((count, 11)), np.empty((count, 21)))
+        while tables:
+            table = tables.pop(0)
+            layout, rows = table.layout, lines.searchsorted(table.lines)
+            stated = layouts.matrices(layout, table.tails) if table.tails.size else None
+            built, refused, problems = self._builder.edges(
+                nodes,
+                pairs[rows],
+                self._scanner.poses(table),
+                information=None if layout.covariance else stated,
+                covariance=stated if layout.covariance else None,
+                planar=layout.group is PLANE,
+            )
+            for row, cause in refused.items():
+                raise InputError(f"{self._scanner.path}:{table.lines[row]}: {cause}")
+            self._problems += [(table.lines[row], text) for row, text in problems]
+            edges.values[rows], edges.information[rows] = built.values, built.information
+            for row, edge in enumerate(built if layout.native else ()):
+                self.remainder.edges[edge] = self._scanner.line(table, row)
+        return edges
+
+    def _count_unread(self) -> None:
+        unread = [line for _, line in self._carried if line.tag[0] != "#" and line.tag != "FIX"]
+        tags = (line.tag.upper() for line in unread)
+        self.change.skipped.update(tag if _TAG.fullmatch(tag) else "other text" for tag in tags)
+        tags = (line.tag for _, line in self._carried if line.ids)
+        self.change.skipped.update("self-edge" for tag in tags if tag.startswith(_SELF_EDGE))
+        edges = [line for line in unread if "EDGE" in line.tag and len(line.ids) == 2]
+        nodes = set(self.change.nodes if edges else ())
+        lost = [
+            line.tag[:40]
+            for line in edges
+            if nodes.issuperset(line.ids) and not _TO_A_LANDMARK.search(line.tag)
+        ]
+        if lost:
+            self.change.problems.append(
+                f"loops may be missing: skipped {counted(len(lost), 'edge')} between two poses, "
+                f"with the unknown tag {' and '.join(list(dict.fromkeys(lost))[:3])}"
+            )
+
+    def _take_priors(self, tables: list[Table], offsets: list[Table], settings: Settings) -> None:
+        for table in (*tables, *offsets):
+            self._carry(table)
+        if tables:
+            priors = read_priors(self._scanner, tables, offsets, settings, self.change)
+            targets = map(tuple, priors.targets.tolist())
+            self.remainder.priors.update(zip(priors.nodes, targets, strict=True))
+            self.change.priors = priors if priors.nodes else None
+
+    def _carry(self, table: Table, prefix: str = "") -> None:
+        for row, number in enumerate(table.lines.tolist()):
+            line = self._scanner.line(table, row)
+            self._carried.append((number, line._replace(tag=prefix + line.tag)))
+
+    def _place_carried(self, vertex_lines: Array, places: Array, edge_lines: Array) -> None:
+        """A line stays behind its vertex, unless it is an edge or follows one."""
+        remainder, last_edge = self.remainder, 0
+        self._carried.sort(key=lambda item: item[0])
+        numbers = [number for number, _ in self._carried]
+        vertices = vertex_lines.searchsorted(numbers, "right")
+        last_vertices = np.append(0, vertex_lines)[vertices].tolist()
+        last_edges = np.append(0, edge_lines)[edge_lines.searchsorted(numbers, "right")].tolist()
+        for k, (number, line) in enumerate(self._carried):
+            if line.ids and not line.tag.startswith(("VERTEX", "FIX")):
+                last_edge = number
+            if line.tag == "FIX" or max(last_edge, last_edges[k]) > last_vertices[k]:
+                needed = line.tag.startswith(("VERTEX", "PARAM"))
+                (remainder.before_edges if needed else remainder.tail).append(line)
+            elif vertices[k]:
+                node = self.change.nodes[places[vertices[k] - 1]]
+                remainder.after_vertex.setdefault(node, []).append(line)
+            else:
+                remainder.head.append(line)
+
+    def _hold_fixed(self, edges: Edges, poses: Poses) -> None:
+        """The oldest node of a component stays where it is, so a fixed one becomes that."""
+        named = [node for _, line in self._carried if line.tag == "FIX" for node in line.ids]
+        fixed = self.remainder.fixed = {node: poses[node] for node in named if node in poses}
+        if not fixed:
             return
-        tag = words[0].upper()
-        layout = _LAYOUTS.get(tag)
-        if layout is None:
-            self._skip(tag)
-        elif layout.information_size:
-            self._edge(tag, layout, words)
-        else:
-            self._vertex(tag, layout, words)
+        from scipy.sparse import coo_matrix, csgraph
 
-    def _skip(self, tag: str) -> None:
-        if tag.lstrip("+-.")[:1].isdigit():
-            raise InputError(
-                f"the line starts with {tag[:20]!r} where g2o and TORO have a tag such as "
-                "EDGE_SE3:QUAT; a trajectory or a table of numbers is not a pose graph"
+        shape = (len(self.change.nodes),) * 2
+        links = coo_matrix((np.ones(len(edges), bool), tuple(edges.pairs.T)), shape)
+        components = csgraph.connected_components(links, directed=False)[1]
+        anchors: dict[int, NodeId] = {}
+        for node in fixed:
+            anchors.setdefault(components[poses.places[node]], node)
+        self.change.nodes = list(dict.fromkeys([*anchors.values(), *self.change.nodes]))
+        if len(anchors) < len(fixed):
+            self.change.problems.append(
+                "FIX holds several vertices of one component: all keep their poses in a written "
+                "file, but the other nodes are solved as if only the first were held"
             )
-        if (prefix := re.split("[,;]", tag)[0]) in _LAYOUTS:
-            raise InputError(f"{tag[len(prefix)]!r} separates the values; use spaces or tabs")
-        if "\0" in tag:
-            raise InputError("the line holds zero bytes: the file is damaged, or mixes encodings")
-        self.change.skipped[tag if _TAG.fullmatch(tag) else "other text"] += 1
-
-    def _vertex(self, tag: str, layout: _Layout, words: list[str]) -> None:
-        if len(words) != 2 + layout.pose_size:
-            raise InputError(
-                f"{tag} takes an id and {layout.pose_size} values, "
-                f"but the line has {len(words) - 1} fields after the tag"
-            )
-        node, pose = self._id(words[1]), layout.pose(_numbers(words[2:]))
-        if self._poses.setdefault(node, pose) != pose:
-            self._warn(f"vertex {node!r} is given again with another pose; the first is kept")
-
-    def _edge(self, tag: str, layout: _Layout, words: list[str]) -> None:
-        size = layout.pose_size
-        if len(words) - 3 not in (size, size + layout.information_size):
-            raise InputError(
-                f"{tag} takes 2 ids, {size} values and then {layout.information_size} information "
-                f"values or none, but the line has {len(words) - 1} fields after the tag"
-            )
-        source, target, values = self._id(words[1]), self._id(words[2]), _numbers(words[3:])
-        if source == target:
-            self.change.skipped["self-edge"] += 1
-            return
-        edge = self._builder.edge(
-            source,
-            target,
-            layout.pose(values[:size]),
-            self._warn,
-            information=layout.information(values[size:]) if len(values) > size else None,
-            planar=size == 3,
-        )
-        self._edges.append(edge)
-        if len(self._edges) > limits.MAX_EDGES:
-            raise LimitError(f"the file has more edges than the limit of {limits.MAX_EDGES:,}")
-
-    def _id(self, word: str) -> NodeId:
-        node = self._ids.get(word)
-        if node is None:
-            try:
-                number = int(word)
-            except ValueError:
-                raise InputError(f"the id {word[:30]!r} is not an integer") from None
-            node = self._ids[word] = checked_id(number)
-            if len(self._ids) > limits.MAX_NODES:
-                raise LimitError(f"the file has more nodes than the limit of {limits.MAX_NODES:,}")
-        return node
-
-    def _record_id(self, text: str) -> None:
-        try:
-            key, name = text.split(maxsplit=1)
-            node = json.loads(name)
-        except (ValueError, RecursionError):
-            raise InputError(f"'{ID_COMMENT}' takes a key and then an id in JSON") from None
-        self._ids[key] = checked_id(node)
-
-    def _warn(self, text: str) -> None:
-        self.change.problems.append(f"line {self.line_number}: {text}")
 
 
-def _numbers(words: list[str]) -> list[float]:
-    try:
-        return list(map(float, words))
-    except ValueError:
-        has_points = any("." in word for word in words)
-        return [_number_with_comma(word, has_points) for word in words]
-
-
-def _number_with_comma(word: str, beside_points: bool) -> float:
-    if beside_points and _THOUSANDS.fullmatch(word):
-        raise InputError(
-            f"{word!r} is ambiguous on a line with decimal points; write it without the comma"
-        )
-    try:
-        return float(word.replace(",", "."))
-    except ValueError:
-        raise InputError(f"{word[:30]!r} is not a number") from None
+def _lines_of(tables: list[Table]) -> Array:
+    return np.sort(np.concatenate([np.empty(0, np.int64), *(table.lines for table in tables)]))

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from operator import itemgetter
 
 import numpy as np
-from numba.extending import register_jitable
 
-from rcd_ros.jit import Array, Function
+from rcd_ros.jit import Array, inlined_unfused
 
 Triangle = tuple[float, ...]
 
@@ -29,12 +28,6 @@ upper_triangle, full_matrix, swap_blocks, planar_block = (
 
 _SINGULAR = 1e-14  # determinant of a correlation matrix at which rounding decides its sign
 _ASYMMETRY = 1e-3  # of a correlation; inverting in single precision leaves less
-
-
-def inlined_unfused(function: Function) -> Function:
-    """Make a function callable from kernels, where it then rounds as it does in Python."""
-    register_jitable(fastmath=False, error_model="numpy")(function)
-    return function
 
 
 @inlined_unfused
@@ -127,3 +120,22 @@ def inverses(matrices: Array) -> Array:
         if len(matrices) == 1:
             return np.full((1, 21), np.nan)
         return np.vstack([inverses(half) for half in np.array_split(matrices, 2)])
+
+
+def are_indefinite(triangles: Array) -> Array:
+    """For (m, k) triangles of any one size, whether each gives some error a negative cost."""
+    size = math.isqrt(2 * triangles.shape[1])
+    rows, columns = np.triu_indices(size)
+    diagonals = triangles[:, rows == columns]
+    found = np.asarray(~np.isfinite(triangles).all(axis=1) | (diagonals < 0.0).any(axis=1))
+    doubtful = np.flatnonzero(~found & triangles[:, rows != columns].any(axis=1))
+    scales = np.maximum(diagonals[doubtful], 1e-200) ** -0.5
+    lower = np.zeros((len(doubtful), size, size))
+    with np.errstate(over="ignore"):  # Any correlation above 1 is as bad as another.
+        correlations = triangles[doubtful] * scales[:, rows] * scales[:, columns]
+    lower[:, columns, rows] = lower[:, rows, columns] = correlations.clip(-2.0, 2.0)
+    try:
+        np.linalg.cholesky(lower)  # Much quicker, and it mostly succeeds.
+    except np.linalg.LinAlgError:
+        found[doubtful] = np.linalg.eigvalsh(lower)[:, 0] < -_SINGULAR
+    return found

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from rcd_ros.errors import InputError, LimitError
 from rcd_ros.formats.bags.storage import is_bag
-from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.formats.graph_file import read_graph_file
-from rcd_ros.formats.text import Progress
+from rcd_ros.formats.keys import shown
+from rcd_ros.formats.priors import with_priors
+from rcd_ros.formats.remainder import Remainder
+from rcd_ros.formats.text import STANDARD_STREAM, Progress, Warn, counted, text_blocks
+from rcd_ros.formats.tum import is_tum, read_tum
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import Edge, GraphChange, Pose
+from rcd_ros.graph.priors import Priors
+from rcd_ros.graph.records import Edge, GraphChange, Poses
 from rcd_ros.settings import Settings
-
-Warn = Callable[[str], None]
 
 _MOST_NAMED = 5  # problems, and kinds of skipped things
 
@@ -28,18 +34,13 @@ def read_graph(
     topic: str | None = None,
     warn: Warn | None = None,
     progress: Progress | None = None,
+    salvage: bool = False,
 ) -> PoseGraph:
-    """The graph in a g2o or TORO file, or the one that a bag ends with, with its latest poses."""
-    graph = PoseGraph()
-    latest: dict[NodeId, Pose] = {}
-    for change in _recorded_changes(Path(path), settings, topic, warn, progress):
-        try:
-            graph.apply(change)
-        except LimitError as error:
-            raise LimitError(f"{path}: {error}") from None
-        latest.update(change.poses)
-    graph.revise_poses(latest)
-    return graph
+    """The graph in a g2o or TORO file, or the one that a bag ends with, with its latest poses.
+
+    With `salvage`, a bag that was cut short gives what it holds before the cut.
+    """
+    return Reader(Path(path), settings, topic, warn, salvage).graph(progress)
 
 
 def read_changes(
@@ -49,64 +50,138 @@ def read_changes(
     topic: str | None = None,
     warn: Warn | None = None,
     progress: Progress | None = None,
+    salvage: bool = False,
 ) -> Iterator[GraphChange]:
     """A bag message by message, or a graph file keyframe by keyframe.
 
     `progress` follows the changes as they are taken, and before that the reading of a file.
     """
-    if is_bag(Path(path)):
-        from rcd_ros.formats.bags.reader import has_vertices
-
-        if not has_vertices(Path(path)):  # With them, it is a graph file in another form.
-            yield from _recorded_changes(Path(path), settings, topic, warn, progress)
-            return
-    changes = keyframes(read_graph(path, settings, topic=topic, warn=warn, progress=progress))
-    for done, change in enumerate(changes, start=1):
-        yield change
-        if progress:
-            progress(done, len(changes))
+    return Reader(Path(path), settings, topic, warn, salvage).changes(progress)
 
 
 def keyframes(graph: PoseGraph) -> list[GraphChange]:
-    """One change a node, in order of age: its pose, and its edges to older nodes."""
-    age = {node: index for index, node in enumerate(graph.nodes)}
+    """One change a node, in order of age: its pose, its priors, and its edges to older nodes."""
+    age, store = {node: index for index, node in enumerate(graph.nodes)}, graph.store
     edges: list[list[Edge]] = [[] for _ in age]
     # Odometry goes first, so that a new node is placed by it and not by a loop closure.
     for edge in sorted(graph.edges, key=lambda e: (not e.odometry, -min(age[e[0]], age[e[1]]))):
         edges[max(age[edge.source], age[edge.target])].append(edge)
+    priors: dict[NodeId, list] = {}
+    for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
+        priors.setdefault(store.ids[row], []).append((store.ids[row], *prior))
 
     def own(values: dict, node: NodeId) -> dict:
         return {node: values[node]} if node in values else {}
 
     return [
-        GraphChange(edges[place], own(graph.poses, node), own(graph.stamps, node), nodes=[node])
+        GraphChange(
+            edges[place],
+            own(graph.poses, node),
+            own(graph.stamps, node),
+            nodes=[node],
+            priors=Priors.of(priors[node]) if node in priors else None,
+        )
         for node, place in age.items()
     ]
 
 
-def _recorded_changes(
-    path: Path,
-    settings: Settings | None,
-    topic: str | None,
-    warn: Warn | None,
-    progress: Progress | None,
-) -> Iterator[GraphChange]:
-    changes: Iterable[GraphChange]
-    if is_bag(path):
+@dataclass
+class Reader:
+    """One input. Once a graph file is read, `remainder` has what `write_graph` carries over."""
+
+    path: Path
+    settings: Settings | None = None
+    topic: str | None = None
+    warn: Warn | None = None
+    salvage: bool = False
+    remainder: Remainder = field(default_factory=Remainder, init=False)
+
+    def graph(self, progress: Progress | None = None) -> PoseGraph:
+        """See `read_graph`."""
+        if self._is_bag():
+            return self._graph_of(self._messages(progress))
+        return self._graph_in(text_blocks(self.path, progress))
+
+    def changes(self, progress: Progress | None = None) -> Iterator[GraphChange]:
+        """See `read_changes`."""
+        if self._is_bag():
+            from rcd_ros.formats.bags.reader import has_vertices
+
+            if not has_vertices(self.path, self.salvage):  # Else a graph file in another form.
+                yield from self._messages(progress)
+                return
+        changes = keyframes(self.graph(progress))
+        for done, change in enumerate(changes, start=1):
+            yield change
+            if progress:
+                progress(done, len(changes))
+
+    def poses_for(self, graph: PoseGraph) -> Poses:
+        """The input's vertices, or the poses that a TUM trajectory has for the graph's nodes."""
+        if self._is_bag():
+            return self.graph().store.poses()
+        rest = text_blocks(self.path)
+        first = next(rest, b"")
+        blocks = chain([first] if first else [], rest)
+        if is_tum(first):
+            return read_tum(self.path, blocks, list(graph.store.rows), graph.stamps, self._warn)
+        return self._graph_in(blocks).store.poses()
+
+    def warn_of_lost(self, removed: Iterable[NodeId], graph: PoseGraph) -> None:
+        """`removed` are the nodes that the changes took from the graph at some time."""
+        if lost := [node for node in dict.fromkeys(removed) if node not in graph.store.rows]:
+            self._warn(
+                f"the result lacks {counted(len(lost), 'node')} that earlier messages held, such "
+                f"as {shown(lost[0])}: it is the graph that the recording ends with. RTAB-Map "
+                "sends its working memory only, and its database has the whole map"
+            )
+
+    def _is_bag(self) -> bool:
+        return self.path != STANDARD_STREAM and is_bag(self.path)
+
+    def _messages(self, progress: Progress | None) -> Iterator[GraphChange]:
         from rcd_ros.formats.bags.reader import read_bag
 
-        changes = read_bag(path, settings, topic, progress)
-    else:
-        changes = [read_graph_file(path, EdgeBuilder(settings), progress)]
-        if topic is not None:
-            raise InputError(f"{path}: a graph file has no topics; --topic is for bags")
-    remarks = _Remarks()
-    for change in changes:
-        remarks.add(change)
-        yield change
-    if warn is not None:
+        return self._noted(read_bag(self.path, self.settings, self.topic, progress, self.salvage))
+
+    def _graph_in(self, blocks: Iterable[bytes]) -> PoseGraph:
+        change, self.remainder = read_graph_file(self.path, blocks, self.settings or Settings())
+        if self.topic is not None:
+            raise InputError(f"{self.path}: a graph file has no topics; --topic is for bags")
+        graph = PoseGraph()
+        for noted in self._noted([change]):
+            self._apply(noted, graph)
+        return graph
+
+    def _graph_of(self, changes: Iterable[GraphChange]) -> PoseGraph:
+        graph, removed = PoseGraph(), list[NodeId]()
+        latest: dict[NodeId, list[float]] = {}
+        for change in changes:
+            removed += self._apply(change, graph)
+            poses = Poses.of(change.poses)
+            latest.update(zip(poses.ids, poses.rows.tolist(), strict=True))
+        graph.revise_poses(Poses(list(latest), np.reshape(list(latest.values()), (-1, 7))))
+        self.warn_of_lost(removed, graph)
+        return graph
+
+    def _apply(self, change: GraphChange, graph: PoseGraph) -> list[NodeId]:
+        try:
+            return graph.apply(change).removed_nodes
+        except LimitError as error:
+            raise LimitError(f"{self.path}: {error}") from None
+
+    def _noted(self, changes: Iterable[GraphChange]) -> Iterator[GraphChange]:
+        """The changes as the settings have them, and then the warnings about them all."""
+        remarks = _Remarks()
+        for change in changes:
+            remarks.add(with_priors(change, self.settings))
+            yield change
         for line in remarks.lines():
-            warn(f"{path}: {line}")
+            self._warn(line)
+
+    def _warn(self, text: str) -> None:
+        if self.warn is not None:
+            self.warn(f"{self.path}: {text}")
 
 
 class _Remarks:
@@ -130,7 +205,8 @@ class _Remarks:
             if rest := skipped.total() - sum(count for _, count in named):
                 named.append(("others", rest))
             kinds = ", ".join(f"{kind} ({count})" for kind, count in named)
-            yield f"skipped {skipped.total()} entries that are not edges between two poses: {kinds}"
+            what = "entry that is no edge" if skipped.total() == 1 else "entries that are not edges"
+            yield f"skipped {skipped.total()} {what} between two poses: {kinds}"
         yield from list(self._problems)[:_MOST_NAMED]
         if len(self._problems) > _MOST_NAMED:
-            yield f"and {len(self._problems) - _MOST_NAMED} more problems"
+            yield f"and {counted(len(self._problems) - _MOST_NAMED, 'more problem')}"

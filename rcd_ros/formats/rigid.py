@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 from collections import defaultdict
 
+from rcd_ros.formats.keys import trip_order
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import IDENTITY, Pose, Quaternion, Vector
@@ -19,14 +20,14 @@ def starting_poses(graph: PoseGraph) -> dict[NodeId, Pose]:
 def dead_reckoning(graph: PoseGraph) -> dict[NodeId, Pose]:
     """Poses from chaining edges, without closing any loop, in order of age.
 
-    The chain prefers marked odometry, then edges between nodes close in age. Each component starts
-    from its first node's given pose.
+    The chain prefers marked odometry, then edges between nodes close along the trip. Each component
+    starts from its first node's given pose.
     """
-    age = {node: index for index, node in enumerate(graph.nodes)}
-    edges = list(graph.edges)
+    problem, edges = graph.store.problem(), list(graph.edges)
+    place = dict(zip(problem.ids, trip_order(problem.ids, problem.pairs).tolist(), strict=True))
     incident = defaultdict(list)
     for number, edge in enumerate(edges):
-        rank = (not edge.odometry, abs(age[edge.source] - age[edge.target]), number)
+        rank = (not edge.odometry, abs(place[edge.source] - place[edge.target]), number)
         incident[edge.source].append(rank)
         incident[edge.target].append(rank)
     poses: dict[NodeId, Pose] = {}

@@ -14,7 +14,6 @@ from rcd_ros.formats.noise import (
     Triangle,
     block_diagonal,
     from_plane,
-    inlined_unfused,
     inverse3,
     is_asymmetric,
     is_coupled,
@@ -22,7 +21,7 @@ from rcd_ros.formats.noise import (
     rotation_block,
     translation_block,
 )
-from rcd_ros.jit import Array, kernel
+from rcd_ros.jit import Array, inlined_unfused, kernel
 from rcd_ros.limits import MAX_WEIGHT, MIN_WEIGHT
 
 NO_TILT = 1e-9  # Rounding leaves this much of roll, pitch or z in a planar edge.
@@ -30,7 +29,7 @@ UNKNOWN_WEIGHT = 1e-9  # Of a rotation or translation that is stated to be wholl
 UNUSABLE, ASYMMETRIC, COUPLED = 1, 2, 4  # What `weigh` remarks on a row, as bits.
 
 # A variance is a placeholder from this size on, if it also dwarfs that of the best axis.
-_LEAST_PLACEHOLDER, _PLACEHOLDER_RATIO = 999.0, 100.0
+LEAST_PLACEHOLDER, PLACEHOLDER_RATIO = 999.0, 100.0
 
 
 @kernel
@@ -140,7 +139,7 @@ def _translation_weight(covariance: Triangle, flat: bool) -> float:
 def _measured_axes(xx: float, yy: float, zz: float) -> tuple[bool, bool, bool]:
     """Which of three variances are no finite placeholder beside a real one."""
     best = min(xx, yy, zz)
-    least = max(_LEAST_PLACEHOLDER, _PLACEHOLDER_RATIO * best) if best > 0.0 else math.inf
+    least = max(LEAST_PLACEHOLDER, PLACEHOLDER_RATIO * best) if best > 0.0 else math.inf
     return not least <= xx < math.inf, not least <= yy < math.inf, not least <= zz < math.inf
 
 
@@ -158,13 +157,13 @@ def _isotropic_weight(covariance: Triangle) -> float:
 def _if_unknown(covariance: Triangle) -> float:
     """For variances such as infinity, which are too large to give a weight."""
     xx, _, _, yy, _, zz = covariance
-    large = xx >= _LEAST_PLACEHOLDER and yy >= _LEAST_PLACEHOLDER and zz >= _LEAST_PLACEHOLDER
+    large = xx >= LEAST_PLACEHOLDER and yy >= LEAST_PLACEHOLDER and zz >= LEAST_PLACEHOLDER
     return UNKNOWN_WEIGHT if large else 0.0
 
 
 @inlined_unfused
 def _is_stated(variance: float) -> bool:
-    return 0.0 < variance < _LEAST_PLACEHOLDER
+    return 0.0 < variance < LEAST_PLACEHOLDER
 
 
 @inlined_unfused

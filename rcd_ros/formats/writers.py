@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
-import json
-import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import lru_cache
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from rcd_ros.formats import noise
-from rcd_ros.formats.builder import information_of, is_flat
-from rcd_ros.formats.graph_file import ID_COMMENT
-from rcd_ros.formats.keys import substitute_keys
-from rcd_ros.formats.text import replace_file
-from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, Pose, Quaternion, Vector
+import numpy as np
 
-_TIE_BREAK = 1e-6  # seconds; doubles still tell this apart at today's Unix times
+from rcd_ros.errors import InputError
+from rcd_ros.formats.file_priors import are_level
+from rcd_ros.formats.g2o_writer import BATCH, G2oText, rows_among
+from rcd_ros.formats.remainder import Remainder
+from rcd_ros.formats.text import Warn, counted, replace_file
+from rcd_ros.formats.tum import tum_chunks
+from rcd_ros.formats.weights import NO_TILT
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.priors import Priors
+from rcd_ros.graph.records import Edge, Edges, Pose, Poses
+from rcd_ros.graph.store import Store
+from rcd_ros.jit import Array
+
+BACKENDS = ("g2o", "gtsam")
+
+_OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .kitti .pyfg .ply .pcd .npy .npz
+    .mat .pkl .h5 .xlsx .db .png .jpg .svg .pdf .zip .tar .bz2 .xz .zst .zstd"""
+
+
+def format_of(path: Path) -> str:
+    """The suffix that names the format: in lower case, and beneath any `.gz`."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def write_result(
@@ -28,72 +41,77 @@ def write_result(
 ) -> None:
     """Replace `path` with a TUM trajectory if it ends in .tum, else with a g2o file.
 
-    `poses` has every node, in order of age. The `rejected` among the edges are left out.
+    `poses` has every node, in order of age. The `rejected` among the edges become comments.
     """
-    path = Path(path)
-    if path.suffix.lower() == ".tum":
-        lines = _tum_lines(poses, stamps or {})
-    else:
-        left_out = set(rejected)
-        lines = _g2o_lines(poses, [edge for edge in edges if edge not in left_out])
-    replace_file(path, (f"{line}\n".encode() for line in lines))
+    path, poses = _file_path(path), Poses.of(poses)
+    if format_of(path) == ".tum":
+        replace_file(path, tum_chunks(poses, stamps or {}))
+        return
+    edges = Edges.of(edges)
+    left_out = np.isin(np.arange(len(edges)), rows_among(edges, rejected))
+    planar = bool(edges.planar[~left_out].all()) and _are_flat(poses)
+    text = G2oText(poses, Remainder(), planar, None)
+    replace_file(path, text.chunks([(edges, left_out)], Priors.of([])))
 
 
-def _g2o_lines(poses: Mapping[NodeId, Pose], edges: list[Edge]) -> Iterator[str]:
-    keys = substitute_keys(poses)
-    for node, key in keys.items():
-        yield f"{ID_COMMENT} {key} {_on_one_line(node)}"
-    planar = all(edge.planar for edge in edges) and all(map(is_flat, poses.values()))
-    group, pose_text = ("SE2", _planar_text) if planar else ("SE3:QUAT", _spatial_text)
-    for node, pose in poses.items():
-        yield f"VERTEX_{group} {keys.get(node, node)} {pose_text(*pose)}"
-    for edge in edges:
-        yield (
-            f"EDGE_{group} {keys.get(edge.source, edge.source)} "
-            f"{keys.get(edge.target, edge.target)} "
-            f"{pose_text(edge.translation, edge.quaternion_xyzw)} "
-            f"{_information_text(information_of(edge), planar)}"
-        )
+def write_graph(
+    path: str | Path,
+    graph: PoseGraph,
+    poses: Mapping[NodeId, Pose],
+    rejected: Array | Sequence[int] = (),
+    *,
+    remainder: Remainder | None = None,
+    backend: str | None = None,
+    warn: Warn = lambda _: None,
+) -> None:
+    """As `write_result`, with the graph's priors and the `remainder` of the file that it is from.
+
+    `rejected` are edge numbers. A `backend` gets ids that it can load, and the weights we mean.
+    """
+    if backend not in (None, *BACKENDS):
+        raise InputError(f"backend must be {' or '.join(BACKENDS)}, not {backend!r}")
+    path, store, remainder = _file_path(path), graph.store, remainder or Remainder()
+    poses = _with_fixed(Poses.of(poses), remainder.fixed)
+    if format_of(path) == ".tum":
+        replace_file(path, tum_chunks(poses, graph.stamps))
+        return
+    if format_of(path) in _OTHER_FORMATS.split():
+        warn(f"{path} is a g2o file, whatever {format_of(path)} promises; .tum gives a trajectory")
+    numbers, priors = store.by_arrival(), _unstated_priors(store, remainder)
+    left_out = np.isin(numbers, rejected)
+    planar = bool(store.planar[numbers].all()) and _are_flat(poses) and are_level(priors)
+    spans = (slice(first, first + BATCH) for first in range(0, len(numbers), BATCH))
+    batches = ((store.table(numbers[span]), left_out[span]) for span in spans)
+    text = G2oText(poses, remainder, planar, backend)
+    replace_file(path, text.chunks(batches, priors))
+    if text.repaired:
+        matrices = counted(text.repaired, "information matrix", "information matrices")
+        warn(f"{path}: {matrices} would be indefinite, and went without the terms that do it")
+    if backend == "gtsam" and (priors.nodes or remainder.priors or remainder.fixed):
+        warn(f"{path}: GTSAM's reader passes over priors and FIX, so add them in your program")
 
 
-def _tum_lines(poses: Mapping[NodeId, Pose], stamps: Mapping[NodeId, float]) -> Iterator[str]:
-    yield "# timestamp tx ty tz qx qy qz qw"
-    previous = -math.inf
-    timed = zip(_times(poses, stamps), poses.values(), strict=True)
-    for time, pose in sorted(timed, key=lambda pair: pair[0]):
-        previous = max(time, previous + _TIE_BREAK)  # Readers want strictly rising times.
-        yield f"{previous:.6f} {_spatial_text(*pose)}"
+def _file_path(path: str | Path) -> Path:
+    if str(path).endswith("/"):
+        raise InputError(f"{path}: names a folder, and the result is a file")
+    return Path(path)
 
 
-def _times(nodes: Collection[NodeId], stamps: Mapping[NodeId, float]) -> list[float]:
-    """The nodes' stamps where they tell nodes apart, else small integer ids, else the order."""
-    times = [stamps[node] for node in nodes if node in stamps]
-    if len(times) == len(nodes) and 2 * len(set(times)) >= len(times):
-        return times
-    numbers = [float(node) for node in nodes if isinstance(node, int) and abs(node) < 2**53]
-    return numbers if len(numbers) == len(nodes) else [float(k) for k in range(len(nodes))]
+def _are_flat(poses: Poses) -> bool:
+    return bool((abs(poses.rows[:, 2:5]) <= NO_TILT).all())
 
 
-def _on_one_line(node: NodeId) -> str:
-    """JSON in which other scripts stay legible, and all that could break a line is escaped."""
-    text = json.dumps(node, ensure_ascii=False)
-    return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
+def _with_fixed(poses: Poses, fixed: Mapping[NodeId, Pose]) -> Poses:
+    if not fixed:
+        return poses
+    rows = poses.rows.copy()
+    rows[[poses.places[node] for node in fixed]] = Poses.of(fixed).rows
+    return Poses(poses.ids, rows)
 
 
-@lru_cache(maxsize=256)  # Most edges share a few matrices, and printing floats is slow.
-def _information_text(information: noise.Triangle, planar: bool) -> str:
-    return _text(noise.planar_block(information) if planar else information)
-
-
-def _spatial_text(translation: Vector, quaternion_xyzw: Quaternion) -> str:
-    return _text((*translation, *quaternion_xyzw))
-
-
-def _planar_text(translation: Vector, quaternion_xyzw: Quaternion) -> str:
-    yaw = math.remainder(2 * math.atan2(quaternion_xyzw[2], quaternion_xyzw[3]), math.tau)
-    # 15 digits drop the rounding of the way through a quaternion, and give the input's back.
-    return f"{_text(translation[:2])} {yaw:.15g}"
-
-
-def _text(values: Iterable[float]) -> str:
-    return " ".join([repr(float(value)).removesuffix(".0") for value in values])
+def _unstated_priors(store: Store, remainder: Remainder) -> Priors:
+    """The priors that no line of the remainder states, with ids for their nodes."""
+    rows, targets, weights, whole = store.priors(store.by_arrival(priors=True))
+    nodes = [store.ids[row] for row in rows.tolist()]
+    priors = zip(nodes, map(tuple, targets.tolist()), weights, whole, strict=True)
+    return Priors.of([prior for prior in priors if prior[:2] not in remainder.priors])
