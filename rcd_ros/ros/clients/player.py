@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import time
 from collections.abc import Callable, Iterable
 
@@ -12,11 +13,14 @@ from rclpy.node import Node
 from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
 
 from rcd_ros.errors import InputError, RcdError
-from rcd_ros.formats.adapters import OdometryAdapter, odometry_message
+from rcd_ros.formats import noise
+from rcd_ros.formats.adapters import OdometryAdapter, edge_bytes
+from rcd_ros.formats.builder import covariance_of
 from rcd_ros.graph.records import Edge
-from rcd_ros.ros.compat import message_class
 
 _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
+_POSE, _AFTER_POSE = struct.Struct("<7d"), struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
+_MOST_COVARIANCES = 256
 _SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
 
 
@@ -33,6 +37,7 @@ class Player:
             raise InputError(str(error)) from None
         self.topic: str = self._publisher.topic_name
         self._timeout = timeout
+        self._covariances: dict[tuple, bytes] = {}
 
     def wait_for_subscribers(self, wanted: int, notify: Callable[[str], None]) -> None:
         began, told = time.monotonic(), False
@@ -55,7 +60,7 @@ class Player:
         for edge, stamp in edges:
             if rate:
                 time.sleep(max(0.0, began + sent / rate - time.monotonic()))
-            message = odometry_message(message_class, edge, stamp)
+            message = self._serialised(edge, stamp)
             try:
                 self._publisher.publish(message)
             except RuntimeError:  # The history is full of messages not yet acknowledged.
@@ -67,6 +72,18 @@ class Player:
 
     def close(self) -> None:
         self._node.destroy_node()
+
+    def _serialised(self, edge: Edge, stamp: float) -> bytes:
+        """As `odometry_message` makes it. Most edges have the covariance of one shortly before."""
+        if len(self._covariances) > _MOST_COVARIANCES:
+            self._covariances.clear()
+        key = edge[4:]
+        if key not in self._covariances:
+            self._covariances[key] = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(edge)))
+        pose = _POSE.pack(*edge.translation, *edge.quaternion_xyzw)
+        return edge_bytes.join(
+            (str(edge.source), str(edge.target), stamp), pose + self._covariances[key]
+        )
 
     def _flush(self, sent: int) -> None:
         deadline = time.monotonic() + self._timeout
