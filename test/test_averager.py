@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from rotations import about_z, angle_between, arrays_of, by_id, cost_of, feed, random_graph
+from rotations import about_z, angle_between, arrays_of, by_id, cost_of, feed, measure, random_graph
+from scipy.spatial.transform import Rotation
 
 from rcd_ros import Averager, InputError, UnknownIdError, simulate, solve
 from rcd_ros.graph.store import Store
@@ -160,6 +161,77 @@ def test_certify_leaves_the_minimum_that_warm_starts_end_in(data, optima):
     solution = averager.solution()
     assert (solution.status, solution.escapes > 0) == ("certified", True)
     assert solution.cost == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_stale_proof_that_escaped_never_raises_the_cost():
+    ring, averager = [(k, (k + 1) % 8) for k in range(8)], Averager()
+    for pair in ring:
+        averager.add_edge(*pair, about_z(45))
+    for pair in ring:  # The estimate stays wound up once, which is now a local minimum.
+        averager.replace_edge(*pair, about_z(0))
+    job = averager.certification()
+    job.run()
+    for pair in ring:
+        averager.replace_edge(*pair, about_z(45))
+    assert job.outcome.escapes and not averager.merge(job)
+    assert averager.report().cost < 1e-20
+
+
+@pytest.mark.parametrize("graph", [simulate.drive(1500, 0.01), simulate.lattice(8, 0.1)])
+def test_closing_updates_sweep_first_and_end_within_their_slack(graph):
+    averager, refining = Averager(), []
+    for row, pair in enumerate(graph.pairs, 1):
+        before = averager.report()
+        averager.add_edge(*pair, graph.quaternions_xyzw[row - 1])
+        report = averager.update(60.0)
+        if (report.nodes, report.components) == (before.nodes, before.components):
+            refining.append(report.refinements > before.refinements)
+            assert report.epochs > before.epochs and report.status == "converged"
+            optimum = solve(graph.pairs[:row], graph.quaternions_xyzw[:row]).cost
+            assert report.cost <= (1 + 1e-4) * optimum
+    assert not all(refining) and report.epoch_gain > report.refinement_gain
+    assert averager.update(60.0).cost == pytest.approx(optimum, rel=1e-6)  # It has no new edge.
+
+
+@pytest.mark.parametrize("method", ["rcd", "rcdl"])
+def test_papers_methods_online(method):
+    pairs, quaternions, _, _ = random_graph(20, 80, 0.1, seed=3)
+    averager = Averager(method=method)
+    report = feed(averager, pairs, quaternions)
+    assert report.cost == pytest.approx(solve(pairs, quaternions).cost, rel=1e-5)
+    solution = averager.certify()
+    assert solution.status == "certified" and solution.epochs > 0
+    assert (solution.refinements > 0) == (method == "rcdl")
+    with pytest.raises(InputError, match="method"):
+        Averager(method="bcd")
+
+
+def test_refinement_gets_on_between_closures_that_never_pause():
+    graph, averager = simulate.drive(3000, 0.01), Averager()
+    for pair, quaternion in zip(graph.pairs, graph.quaternions_xyzw, strict=True):
+        averager.add_edge(*pair, quaternion)
+    truth, rng = Rotation.from_quat(graph.truth_xyzw), np.random.default_rng(0)
+    for k in range(100):  # Each gets a sweep and one more slice, where a step takes several.
+        averager.add_edge(k, k + 2, measure(truth, [(k, k + 2)], 0.005, rng)[0])
+        for _ in range(2):
+            report = averager.update(0.0)
+    assert report.cost < 1.1 * averager.update(None).cost
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_sliding_window_holds_only_itself_and_stays_optimal(robust):
+    averager, rng, edges = Averager(robust=robust), np.random.default_rng(0), {}
+    for node in range(1, 1500):
+        for older in (node - 1, node - 7)[: 1 + (node % 5 == 0 and node > 7)]:
+            edge = older, node, about_z(node - older + rng.normal(scale=0.1))
+            edges[averager.add_edge(*edge)] = edge
+        if node >= 60:
+            averager.remove_node(node - 60)
+        report = averager.update(None)
+    rejected = averager.solution().rejected
+    kept = [edge for k, edge in edges.items() if edge[0] >= 1440 and k not in rejected]
+    assert max(edges) < 100 and report.nodes == 60 and len(rejected) <= 1
+    assert report.cost == pytest.approx(solve([e[:2] for e in kept], [e[2] for e in kept]).cost)
 
 
 def test_loose_relaxation_is_not_tried_twice(data):
