@@ -7,10 +7,13 @@ import threading
 import time
 from collections.abc import Collection
 
+from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
 from rcd_ros.formats import write_result
+from rcd_ros.formats.adapters.frames import FrameAdapter
 from rcd_ros.formats.state.file import StateFile
 from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.records import GraphChange
 from rcd_ros.jit import on_compile
 from rcd_ros.online.poses import PoseEngine
 from rcd_ros.ros.background import report_failure
@@ -26,6 +29,7 @@ _POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble ha
 _IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so is not free.
 _IDLE_AFTER = 1.0  # seconds without a message or a finished job
 _LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
+_LONGEST_RUN = 2000  # messages
 _STORE_RETRY = 1.0
 _POLISH_AFTER = 0.05  # seconds without a change, after which the estimate gets its last digits
 _SOLVER = "the solver"
@@ -147,7 +151,7 @@ class Worker:
             if isinstance(item, Command):
                 self._obey(item)
             else:
-                self._accept(item)
+                self._read(self._inbox.take_run(item, _LONGEST_RUN))
 
     def _obey(self, command: Command) -> None:
         try:
@@ -159,10 +163,22 @@ class Worker:
             command.reply(False, f"{type(error).__name__}: {error}")
             raise
 
-    def _accept(self, received: Received) -> None:
-        change = received.read(received)
-        if change is None:
-            return
+    def _read(self, run: list[Received]) -> None:
+        """Plain edges are read together, unless a limit may fall between two of them."""
+        store, first = self._graph.store, run[0]
+        adapter = next((s.adapter for s in self._sources if s.topic == first.topic), None)
+        room = min((limits.MAX_NODES - store.nodes) // 2, limits.MAX_EDGES - len(store))
+        if isinstance(adapter, FrameAdapter) and len(run) <= room:
+            change = adapter.read_many([received.data for received in run])
+            if change is not None:
+                self._health.count("messages", len(run))
+                self._accept(change, first)
+                return
+        for received in run:
+            if change := received.read(received):
+                self._accept(change, received)
+
+    def _accept(self, change: GraphChange, received: Received) -> None:
         try:
             delta = self._graph.extend(change)
         except LimitError as error:

@@ -73,8 +73,8 @@ class FrameAdapter(Adapter):
             if self._is_tf:
                 raise self.not_a_graph(source, target)
             try:
-                ends = frame_to_id(source), frame_to_id(target)
-                pairs[row] = [places.setdefault(node, len(places)) for node in ends]
+                nodes = frame_to_id(source), frame_to_id(target)
+                pairs[row] = [places.setdefault(node, len(places)) for node in nodes]
             except InputError as error:
                 refused[row] = str(error)
         poses, ids = np.reshape(poses, (-1, 7)), list(places)

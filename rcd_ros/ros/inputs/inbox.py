@@ -56,6 +56,17 @@ class Inbox:
             self._bytes_out += len(item.data)
         return item
 
+    def take_run(self, first: Received, most: int) -> list[Received]:
+        """`first`, which was just taken, and the messages of its topic that follow at once."""
+        run = [first]
+        while self._items and len(run) < most:
+            item = self._items[0]
+            if not isinstance(item, Received) or item.topic != first.topic:
+                break
+            run.append(item)
+            self.take()
+        return run
+
     def wake(self) -> None:
         self._event.set()
 
