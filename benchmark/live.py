@@ -107,6 +107,8 @@ def soak(options: Options, findings: Findings) -> None:
         np.polyfit([row["edges"] for row in half], [row["MB"] for row in half], 1)[0]
         for half in (rows[: SOAK_STAGES // 2], rows[SOAK_STAGES // 2 :])
     )
+    held = 1e6 * (rows[-1]["MB"] - rows[0]["MB"]) / (rows[-1]["edges"] - rows[0]["edges"])
+    findings.at_most("soak: bytes that the node holds for each further edge", held, 1200)
     findings.at_most("soak: memory for each edge, second half over first", late / early, 1.5)
 
 
