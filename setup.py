@@ -40,7 +40,7 @@ setup(
     ],
     extras_require={
         "ros": [line for line in ROS_WHEELS if not line.startswith("#")],
-        "test": ["hypothesis", "pytest", "pyyaml"],
+        "test": ["catkin-pkg", "hypothesis", "pytest", "pyyaml"],
         "bench": ["gtsam>=4.3.0; python_version >= '3.11'"],
     },
     entry_points={
