@@ -253,3 +253,19 @@ def test_player_without_a_node_says_so(live):
     player = live.run(*RCD, "play", graph, "--namespace", live.namespace, "--timeout", 0.2)
     assert player.wait() == 2
     assert f"nothing subscribed to {live.namespace}/edges_with_covariance" in live.log
+
+
+@pytest.mark.parametrize("rate", [0, 500])
+def test_played_priors_level_the_estimate(live, rate):
+    roll = " ".join(map(str, Rotation.from_euler("x", 0.5, degrees=True).as_quat()))
+    information = " ".join(str(2500 * (i == j)) for i in range(6) for j in range(i, 6))
+    lines = [f"EDGE_SE3:QUAT {k} {k + 1} 1 0 0 {roll} {information}" for k in range(20)]
+    lines += [f"EDGE_SE3_PRIOR {k} 0 {k} 0 0 0 0 0 1 {information}" for k in (10, 20)]
+    (graph := live.folder / "graph.g2o").write_text("\n".join(lines))
+    live.start()
+    assert live.run(*RCD, "play", graph, "--namespace", live.namespace, "--rate", rate).wait() == 0
+    poses = poses_of(live.estimate(edges=20, messages=22, status="certified"))
+    assert list(poses) == [str(k) for k in range(21)]
+    assert np.degrees(Rotation.from_quat(poses["20"][3:]).magnitude()) == pytest.approx(
+        5 / 12, 0.01
+    )

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from rcd_ros.cli import console, options
 from rcd_ros.formats import keyframes
+from rcd_ros.formats.adapters.attitudes import Prior
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import Edge
@@ -69,15 +70,20 @@ def _play(args: argparse.Namespace) -> None:
         try:
             player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
-                player.play(_stamped_edges(graph, progress), args.rate)
+                player.play(_stamped(graph, args.rate, progress), args.rate)
         finally:
             player.close()
     print(f"played {len(graph.edges):,} edges to {player.topic}")
 
 
-def _stamped_edges(graph: PoseGraph, progress: Progress | None) -> Iterator[tuple[Edge, float]]:
-    """Keyframe by keyframe, each edge with its keyframe's stamp."""
-    done = 0
+def _stamped(
+    graph: PoseGraph, rate: float, progress: Progress | None
+) -> Iterator[tuple[Edge | Prior, float]]:
+    """Keyframe by keyframe, each with its stamp. At full speed the priors come last.
+
+    Each change of topic waits for acknowledgement, lest a prior make its node seem older.
+    """
+    done, priors = 0, list[tuple[Prior, float]]()
     for keyframe in keyframes(graph):
         stamp = max(keyframe.stamps.values(), default=0.0)
         for edge in keyframe.edges:
@@ -85,6 +91,11 @@ def _stamped_edges(graph: PoseGraph, progress: Progress | None) -> Iterator[tupl
             done += 1
             if progress:
                 progress(done, len(graph.edges))
+        priors += [(prior, stamp) for prior in zip(*keyframe.priors or (), strict=True)]
+        if rate:
+            yield from priors
+            priors.clear()
+    yield from priors
 
 
 def _count(text: str) -> int:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from itertools import islice
+from itertools import filterfalse, islice
 
 import numpy as np
 
 from rcd_ros.graph.arrays import Links, Signed
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
-from rcd_ros.graph.records import GraphChange, Poses
+from rcd_ros.graph.records import GraphChange, Poses, landmarks
 from rcd_ros.jit import Array, kernel
 from rcd_ros.online.components import Components, orientation
 from rcd_ros.online.engine import Engine, Report
@@ -106,7 +106,8 @@ class PoseEngine(Engine):
 
     def newest_keyframe(self) -> Array:
         """Its row, or none in an empty graph."""
-        return np.fromiter(islice(reversed(self._store.rows.values()), 1), np.int64)
+        rows = filterfalse(self._is_landmark, reversed(self._store.rows.values()))
+        return np.fromiter(islice(rows, 1), np.int64)
 
     def snapshot(self) -> Snapshot:
         self._place_new_nodes()
@@ -122,6 +123,10 @@ class PoseEngine(Engine):
         old = np.flatnonzero(ages <= solved.ages.max(initial=-1))
         store.positions[old] = solved.positions[np.searchsorted(solved.ages, ages[old])]
         self._placed_age, self._solved_version = solved.ages.max(initial=-1) + 1, version
+
+    def _is_landmark(self, row: int) -> bool:
+        store, numbers = self._store, self._store.at(row)
+        return row in landmarks(store.ids, store.ends_of(numbers), store.marks[numbers])
 
     def _take_up(self, numbers: Array, priors: Array, first_age: int) -> None:
         """Admit new edges and priors. Nodes from `first_age` on came with them."""

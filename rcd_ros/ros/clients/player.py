@@ -1,22 +1,27 @@
-"""Publishes edges to a running node, and loses none of them."""
+"""Publishes edges and priors to a running node, and loses none of them."""
 
 from __future__ import annotations
 
 import struct
 import time
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.exceptions import InvalidNamespaceException, InvalidTopicNameException
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import Imu
 
 from rcd_ros.errors import InputError, RcdError
 from rcd_ros.formats import noise
 from rcd_ros.formats.adapters import OdometryAdapter, edge_bytes
+from rcd_ros.formats.adapters.attitudes import AttitudeAdapter, Prior, attitude_message
 from rcd_ros.formats.builder import covariance_of
 from rcd_ros.graph.records import Edge
+from rcd_ros.ros.compat import message_class
 
 _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
 _POSE, _AFTER_POSE = struct.Struct("<7d"), struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
@@ -30,23 +35,29 @@ class Player:
     def __init__(self, namespace: str, timeout: float) -> None:
         try:
             self._node = Node("rcd_play", namespace=namespace, start_parameter_services=False)
-            self._publisher = self._node.create_publisher(
+            self._edges = self._node.create_publisher(
                 Odometry, OdometryAdapter.default_topic, _LOSSLESS
+            )
+            self._attitudes = self._node.create_publisher(
+                Imu, AttitudeAdapter.default_topic, _LOSSLESS
             )
         except (InvalidNamespaceException, InvalidTopicNameException) as error:
             raise InputError(str(error)) from None
-        self.topic: str = self._publisher.topic_name
-        self._timeout = timeout
+        self.topic: str = self._edges.topic_name
+        self._timeout, self._sent = timeout, 0
         self._covariances: dict[tuple, bytes] = {}
 
     def wait_for_subscribers(self, wanted: int, notify: Callable[[str], None]) -> None:
+        self._wait_for(self._edges, wanted, notify)
+
+    def _wait_for(self, publisher: Publisher, wanted: int, notify: Callable[[str], None]) -> None:
         began, told = time.monotonic(), False
-        while (count := self._publisher.get_subscription_count()) < wanted:
+        while (count := publisher.get_subscription_count()) < wanted:
             waited = time.monotonic() - began
             if waited > self._timeout:
                 who = f"only {count} of {wanted}" if count else "nothing"
                 raise RcdError(
-                    f"{who} subscribed to {self.topic} within {self._timeout:g} s; "
+                    f"{who} subscribed to {publisher.topic_name} within {self._timeout:g} s; "
                     "is the node running, in this namespace and ROS_DOMAIN_ID?"
                 )
             if waited > 5.0 and not told:
@@ -54,21 +65,22 @@ class Player:
                 told = True
             time.sleep(_SLICE)
 
-    def play(self, edges: Iterable[tuple[Edge, float]], rate: float) -> None:
-        """Send each edge with its stamp, `rate` a second (0: at once), and see them delivered."""
-        began, sent = time.monotonic(), 0
-        for edge, stamp in edges:
-            if rate:
-                time.sleep(max(0.0, began + sent / rate - time.monotonic()))
-            message = self._serialised(edge, stamp)
-            try:
-                self._publisher.publish(message)
-            except RuntimeError:  # The history is full of messages not yet acknowledged.
-                self._flush(sent)
-                self._publisher.publish(message)
-            sent += 1
-            self._require_node(sent)
-        self._flush(sent)
+    def play(self, items: Iterable[tuple[Edge | Prior, float]], rate: float) -> None:
+        """Send each with its stamp, `rate` edges a second (0: at once), and see them delivered."""
+        began, last = time.monotonic(), self._edges
+        for item, stamp in items:
+            if isinstance(item, Edge):
+                if rate:
+                    time.sleep(max(0.0, began + self._sent / rate - time.monotonic()))
+                publisher, message = self._edges, self._serialised(item, stamp)
+                self._sent += 1
+            else:
+                publisher, message = self._attitudes, attitude_message(message_class, item, stamp)
+                self._wait_for(publisher, 1, lambda _: None)
+            if publisher is not last:  # DDS keeps no order between topics.
+                self._flush(last)
+            self._send(last := publisher, message)
+        self._flush(last)
 
     def close(self) -> None:
         self._node.destroy_node()
@@ -85,15 +97,24 @@ class Player:
             (str(edge.source), str(edge.target), stamp), pose + self._covariances[key]
         )
 
-    def _flush(self, sent: int) -> None:
+    def _send(self, publisher: Publisher, message: Any) -> None:
+        try:
+            publisher.publish(message)
+        except RuntimeError:  # The history is full of messages not yet acknowledged.
+            self._flush(publisher)
+            publisher.publish(message)
+        self._require_node()
+
+    def _flush(self, publisher: Publisher) -> None:
         deadline = time.monotonic() + self._timeout
-        while not self._publisher.wait_for_all_acked(Duration(seconds=_SLICE)):
+        while not publisher.wait_for_all_acked(Duration(seconds=_SLICE)):
             if time.monotonic() > deadline:
                 raise RcdError(
-                    f"a subscriber of {self.topic} has taken no edge for {self._timeout:g} s"
+                    f"a subscriber of {publisher.topic_name} has taken no edge for "
+                    f"{self._timeout:g} s"
                 )
-        self._require_node(sent)
+        self._require_node()
 
-    def _require_node(self, sent: int) -> None:
-        if not self._publisher.get_subscription_count():
-            raise RcdError(f"the node on {self.topic} went away after {sent} edges were sent")
+    def _require_node(self) -> None:
+        if not self._edges.get_subscription_count():
+            raise RcdError(f"the node on {self.topic} went away after {self._sent} edges were sent")
