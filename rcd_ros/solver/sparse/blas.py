@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numba.extending import get_cython_function_address
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
 
 from rcd_ros.jit import Array, inlined
 
@@ -17,14 +18,27 @@ TILE = 64**3
 TILE_COLUMNS = 48
 PLAIN, TRANSPOSED = ord("N"), ord("T")
 
-Blas = tuple[Any, Array, Array]  # `dgemm`, and room for the integers and floats that it points to.
+Blas = tuple[int, Array, Array]  # The address of `dgemm`, and room for the numbers it points to.
 Matrix = tuple[int, int]  # Stored by columns: the address, and the numbers from column to column.
 
 
 @cache
-def _dgemm() -> Any:
-    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 13)  # Every argument is a pointer.
-    return prototype(get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+def _dgemm() -> int:
+    return int(get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+
+
+@intrinsic
+def _call(_: Any, function: Any, addresses: Any) -> Any:
+    """Call a C function that takes pointers alone. numba 0.55 cannot cache a call by ctypes."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[1])
+        pointers = [builder.inttoptr(value, cgutils.voidptr_t) for value in values]
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return types.none(function, addresses), generate
 
 
 def blas() -> Blas:
@@ -58,7 +72,6 @@ def subtract_product(
             row = column + tile * rows
             integers[2] = min(rows, height - row)
             left, right, out = a[0] + 8 * row, a[0] + 8 * column, c[0] + 8 * (row + column * c[1])
-            dgemm(
-                i, i + 8, i + 16, i + 24, i + 32,
-                f, left, i + 40, right, i + 40, f + 8, out, i + 48,
-            )  # fmt: skip
+            factors = left, i + 40, right, i + 40
+            pointers = (i, i + 8, i + 16, i + 24, i + 32, f) + factors + (f + 8, out, i + 48)
+            _call(dgemm, pointers)  # type: ignore[call-arg]
