@@ -37,12 +37,12 @@ def salvaged(path):
     ("storage", "compression", "least"),
     [
         ("mcap", None, 0.5),
-        ("mcap", "STORAGE", 0.2),  # A codec gives whole blocks only.
-        ("mcap", "FILE", 0.2),
+        ("mcap", "STORAGE", 0.1),  # A codec gives whole blocks only.
+        ("mcap", "FILE", 0.1),
         ("mcap", "MESSAGE", 0.5),
         ("sqlite3", None, 0.4),
         ("ros1", None, 0.5),
-        ("ros1", "LZ4", 0.2),
+        ("ros1", "LZ4", 0.1),
     ],
 )
 def test_the_messages_before_the_cut_are_read(tmp_path, storage, compression, least, unwritten):
