@@ -205,6 +205,12 @@ def test_attitudes_are_read_with_the_edges_and_outlive_conversion(tmp_path):
         np.testing.assert_allclose(np.c_[targets, weights], [[*sm.STEP[1], 100]] * 2)
 
 
+def test_an_imus_own_stream_on_attitudes_spares_the_graph(tmp_path):
+    topics, warnings = {"/edges": CHAIN, "/attitudes": [sm.attitude("imu", sm.STEP[1])] * 9}, []
+    assert pairs(sm.write_bag(tmp_path / "bag", topics), warn=warnings.append) == PAIRS
+    assert len(warnings) == 1 and "/attitudes is one sensor's stream" in warnings[0]
+
+
 def test_a_bag_is_never_overwritten(tmp_path):
     bag = sm.write_bag(tmp_path / "bag", {"/edges": CHAIN})
     with pytest.raises(InputError, match="exists already"):

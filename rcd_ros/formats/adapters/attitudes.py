@@ -12,7 +12,7 @@ from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, Types
 from rcd_ros.formats.adapters.frames import frame_to_id
 from rcd_ros.formats.builder import checked_pose
-from rcd_ros.formats.weights import NO_TILT
+from rcd_ros.formats.weights import LEAST_PLACEHOLDER, NO_TILT
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import GraphChange, Quaternion
@@ -21,7 +21,7 @@ from rcd_ros.settings import Settings
 Prior = tuple[NodeId, Quaternion, float, bool]  # a row of `Priors`
 
 _UNMEASURED = -1.0  # as the first value of a covariance in an Imu
-_UNKNOWN, LEAST_PLACEHOLDER = 9999.0, 999.0
+_UNKNOWN = 9999.0
 _MOST_ATTITUDES = 100  # of one frame; more are a sensor that moves
 
 

@@ -41,7 +41,7 @@ def poses(items: Any, name: str = "") -> Array:
     return numbers(items, *_below(name, _POSE), dtype=float)
 
 
-def transforms(items: Any, name: str) -> Array:
+def transforms(items: Any, name: str = "") -> Array:
     return numbers(items, *_below(name, _TRANSFORM), dtype=float)
 
 

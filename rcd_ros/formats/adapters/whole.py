@@ -76,11 +76,8 @@ class SystemAdapter(Adapter):
         if not len(variances):
             return
         nodes, targets, rows = _orientations(change, links, "prior")
-        stated, default = (
-            links.matrices.any(axis=1, keepdims=True),
-            self.builder.settings.default_sigma**2,
-        )
-        variances = np.where(stated, variances, default)
+        stated = links.matrices.any(axis=1, keepdims=True)
+        variances = np.where(stated, variances, self.builder.settings.default_sigma**2)
         found = [
             list(weighed(*prior))
             for prior in zip(nodes, targets.tolist(), variances[rows].tolist(), strict=True)

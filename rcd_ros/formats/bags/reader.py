@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import ADAPTERS, AttitudeAdapter, NotAPoseGraphError, base
+from rcd_ros.formats.adapters import ADAPTERS, AttitudeAdapter, NotAPoseGraphError, base, columns
 from rcd_ros.formats.adapters.frames import FrameAdapter, frame_to_id
+from rcd_ros.formats.adapters.whole import add_poses
 from rcd_ros.formats.bags.rtabmap import is_database, read_database
 from rcd_ros.formats.bags.storage import Bag, damage, damage_reported
 from rcd_ros.formats.bags.typestores import current_name, decoder
-from rcd_ros.formats.builder import checked_pose
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.settings import Settings
@@ -61,9 +61,8 @@ def read_bag(
             if progress:
                 progress(done, max(done, total))
         if done < total:
-            raise damage(
-                path, f"it lists {total} messages on {', '.join(topics)}, but holds {done}"
-            )
+            listed = f"{total} messages on {', '.join(topics)}"
+            raise damage(path, f"it lists {listed}, but holds {done}")
 
 
 def has_vertices(path: Path, salvage: bool = False) -> bool:
@@ -84,13 +83,13 @@ def _vertices_connection(bag: Bag) -> Any:
 
 
 def _vertices(message: base.Message) -> GraphChange:
-    poses: dict = {}
-    change = GraphChange(poses=poses)
-    for name, transform in zip(message.joint_names, message.transforms, strict=False):
+    change, named, rows = GraphChange(), {}, columns.transforms(message.transforms)
+    for row, name in enumerate(message.joint_names[: len(rows)]):
         try:
-            poses[frame_to_id(name)] = checked_pose(*base.raw_transform(transform))
+            named[frame_to_id(name)] = row
         except InputError as error:
             change.problems.append(f"the pose of node {name[:60]!r} is left out: {error}")
+    add_poses(change, list(named), rows[list(named.values())])
     return change
 
 
@@ -132,7 +131,9 @@ def _changes(bag: Bag, connections: list[Any], settings: Settings | None) -> Ite
         try:
             change = adapters[connection.topic].read(message)
         except NotAPoseGraphError as error:
-            raise NotAPoseGraphError(f"{bag.path}: {error}") from None
+            if connection is connections[0]:
+                raise NotAPoseGraphError(f"{bag.path}: {error}") from None
+            change = GraphChange(problems=[str(error)])  # The graph can do without a companion.
         except (AttributeError, TypeError, ValueError) as error:  # The layout is the bag's own.
             raise InputError(
                 f"{bag.path}: {connection.topic} has a version of {connection.msgtype} that we "

@@ -27,7 +27,7 @@ _LINKS = (
 def is_database(path: Path) -> bool:
     """Whether it is SQLite with RTAB-Map's tables, or too damaged to say and named like one."""
     try:
-        with closing(_opened(path)) as database:
+        with closing(_opened(path, logged=False)) as database:
             tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
     except sqlite3.Error as error:
         return path.suffix == ".db" and path.is_file() and "not a database" not in str(error)
@@ -36,8 +36,9 @@ def is_database(path: Path) -> bool:
 
 def read_database(path: Path, settings: Settings | None) -> GraphChange:
     """The links, and the odometry's poses."""
+    logged = any(Path(f"{path}{log}").exists() for log in ("-wal", "-journal"))
     try:
-        with closing(_opened(path)) as database:
+        with closing(_opened(path, logged)) as database:
             nodes, rows = (database.execute(query).fetchall() for query in (_NODES, _LINKS))
         stamps = {int(node): float(stamp or 0.0) for node, stamp, _ in nodes}
         links = _links(rows, stamps)
@@ -51,9 +52,8 @@ def read_database(path: Path, settings: Settings | None) -> GraphChange:
     return change
 
 
-def _opened(path: Path) -> sqlite3.Connection:
-    """Nothing is made beside it. Only a log that is there already calls for locks."""
-    logged = any(Path(f"{path}{log}").exists() for log in ("-wal", "-journal"))
+def _opened(path: Path, logged: bool) -> sqlite3.Connection:
+    """Unless its log is to be read too, SQLite takes no locks and makes no files beside it."""
     options = "mode=ro" if logged else "mode=ro&immutable=1"
     return sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True)
 
