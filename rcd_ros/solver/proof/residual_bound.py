@@ -18,7 +18,7 @@ import numpy as np
 from rcd_ros.graph.arrays import Graph, Links, residual
 from rcd_ros.jit import Array, kernel
 from rcd_ros.quaternions import matrices
-from rcd_ros.solver.descent.cost import evaluate, residuals
+from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.proof.certificate import rounded_down
 from rcd_ros.solver.proof.fiedler import fiedler_value, fiedler_value_exceeds
 from rcd_ros.solver.proof.world import World
@@ -27,26 +27,33 @@ from rcd_ros.solver.split import split
 
 MOST_DENSE_NODES = 8000  # The dense Laplacian then takes 512 MB.
 SHARES = (0.5, 1.0)  # The second is better where a few residuals are large.
+# The columns of each node's totals. The gradient has three, and the norms one for each share.
+DEGREE, COST, GRADIENT, NORMS = 0, 1, 2, 5
 
 
 @kernel
-def _node_totals(links: Links, edges: int, rotations: Array, degrees: Array, norms: Array) -> None:
+def _add_edges(links: Links, edges: int, rotations: Array, totals: Array) -> None:
     ends, measured, weights, _, _, _ = links
     for edge in range(edges):
-        x, y, z, _ = residual(ends, measured, rotations, edge)
-        square = x * x + y * y + z * z
+        error = residual(ends, measured, rotations, edge)
+        square = error[0] * error[0] + error[1] * error[1] + error[2] * error[2]
         i, j, weight = ends[2 * edge], ends[2 * edge + 1], weights[edge]
-        degrees[i] += weight
-        degrees[j] += weight
+        totals[i, COST] += 8.0 * weight * square
+        totals[i, DEGREE] += weight
+        totals[j, DEGREE] += weight
+        for axis in range(3):
+            pull = 2.0 * weight * error[3] * error[axis]
+            totals[i, GRADIENT + axis] += pull
+            totals[j, GRADIENT + axis] -= pull
         for k in range(len(SHARES)):
             c = SHARES[k]
             norm = math.sqrt((1.0 - c) ** 2 + 4.0 * c * square) - (1.0 - c) + 2.0 * square
-            norms[i, k] += weight * norm
-            norms[j, k] += weight * norm
+            totals[i, NORMS + k] += weight * norm
+            totals[j, NORMS + k] += weight * norm
 
 
-def _add_priors(world: World, rotations: Array, norms: Array) -> float | None:
-    """Add to `norms` the most that priors take from `S` at each node, wherever the world is.
+def _add_priors(world: World, rotations: Array, totals: Array) -> float | None:
+    """Their norms are the most that they take from `S` at each node, wherever the world is.
 
     Let `B` be the world's multiplier at zero residual, and `k B` be below its real one. Then
     Young's inequality moves each term onto its node, at the price of `w (2 s + 1 / k - 1)`.
@@ -54,18 +61,26 @@ def _add_priors(world: World, rotations: Array, norms: Array) -> float | None:
     """
     graph, first = world.graph, world.original.edges
     errors = residuals(graph, world.rotations(rotations))[first:]
-    weights, counted = graph.weights[first:], np.ones((len(errors), 3))
-    counted[world.whole - first :, :2] = 0.0  # The columns of each block.
-    pull = np.einsum("p,pij,pj->ij", weights, matrices(errors), counted)
-    rounding = 4.0 * UNIT_ROUNDOFF * (len(weights) + 64) * weights.sum()
+    nodes, weights = graph.pairs[first:, 0], graph.weights[first:]
+    counted = np.ones((len(errors), 3))  # The columns of each block.
+    counted[world.whole - first :, :2] = 0.0
+    pulls = matrices(errors) * (weights[:, None] * counted)[:, None, :]
+    pull, rounding = pulls.sum(axis=0), 4.0 * UNIT_ROUNDOFF * (len(weights) + 64) * weights.sum()
+
     axes = slice(0 if world.whole > first else 2, 3)
     scale = (weights @ counted)[axes] ** -0.5
     multiplier = 0.5 * (pull + pull.T) - 3.0 * rounding * np.eye(3)
     k = min(1.0, np.linalg.eigvalsh(scale[:, None] * multiplier[axes, axes] * scale)[0])
     if k <= 0.0:
         return None
-    sines = np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2 + counted[:, 0] * errors[:, 2] ** 2)
-    np.add.at(norms, graph.pairs[first:, 0], (weights * (2.0 * sines + 1.0 / k - 1.0))[:, None])
+
+    whole = counted[:, 0]
+    squares = errors[:, 0] ** 2 + errors[:, 1] ** 2 + whole * errors[:, 2] ** 2
+    own = np.zeros((len(nodes), totals.shape[1]))
+    own[:, COST] = 4.0 * (1.0 + whole) * weights * squares
+    own[:, GRADIENT:NORMS] = 0.5 * (pulls - pulls.transpose(0, 2, 1))[:, [2, 0, 1], [1, 2, 0]]
+    own[:, NORMS:] = (weights * (2.0 * np.sqrt(squares) + 1.0 / k - 1.0))[:, None]
+    np.add.at(totals, nodes, own)
     return 4.0 * float(np.linalg.norm(pull - pull.T) + rounding)
 
 
@@ -74,28 +89,23 @@ def residual_certificate(graph: Graph, rotations: Array) -> float | None:
 
     With `slack` between the two, `trace(Y^T S Y) >= -|G|^2 / slack`.
     """
-    nodes, world, gap = graph.nodes, World(graph), 0.0
-    if nodes < 2:
+    nodes, world, totals = graph.nodes, World(graph), np.zeros((graph.nodes, NORMS + len(SHARES)))
+    gap = 0.0 if graph.priors is None else _add_priors(world, rotations, totals)
+    if gap is None or nodes < 2:
         return None
-    degrees, norms = np.zeros(nodes), np.zeros((nodes, len(SHARES)))
-    if graph.priors is not None:
-        if (at_world := _add_priors(world, rotations, norms)) is None:
-            return None
-        gap = at_world
-    _node_totals(graph.links, graph.edges, rotations, degrees, norms)
-    norm, share = min(
-        zip(norms.max(axis=0), SHARES, strict=True), key=lambda pair: pair[0] / pair[1]
-    )
-    slack = 0.02 * norm + 1e-4 * degrees.min()
+    _add_edges(graph.links, graph.edges, rotations, totals)
+    degrees, norms = totals[:, DEGREE], totals[:, NORMS:].max(axis=0)
+    best = np.argmin(norms / SHARES)
+    slack = 0.02 * norms[best] + 1e-4 * degrees.min()
     rounding = 4.0 * UNIT_ROUNDOFF * (nodes * nodes + graph.edges + 64) * degrees.max()
-    needed = (norm + slack + rounding) / share
+    needed = (norms[best] + slack + rounding) / SHARES[best]
     if needed >= degrees.min() * nodes / (nodes - 1):  # No Fiedler value is above this.
         return None
     if not fiedler_value_exceeds(graph, needed):
         return None
-    cost, gradient = evaluate(graph, rotations)
-    gap += 4.0 * float(np.square(gradient).sum()) / slack  # |G|^2 is 2 |g|^2; doubled for rounding.
-    return max(0.0, float(rounded_down(cost, world.graph.total_weight, world.graph.edges) - gap))
+    gap += 4.0 * np.square(totals[:, GRADIENT:NORMS]).sum() / slack  # |G|^2 is 2 |g|^2; doubled.
+    cost = rounded_down(totals[:, COST].sum(), world.graph.total_weight, world.graph.edges)
+    return max(0.0, float(cost - gap))
 
 
 def residual_bound(graph: Graph) -> float | None:
