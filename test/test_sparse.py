@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from rotations import connection_matrix, random_graph
 from scipy.linalg import block_diag
 
 from rcd_ros import simulate
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.slices import finish, spans
-from rcd_ros.solver.sparse import ordering
+from rcd_ros.solver.sparse import pattern
 from rcd_ros.solver.sparse.blocks import BlockFactor, rounding_margin
+from rcd_ros.solver.sparse.dissection import dissection_order
 from rcd_ros.solver.sparse.pattern import analyse
 
 
@@ -19,14 +22,14 @@ def test_pattern_is_that_of_dense_elimination(monkeypatch, span):
     nodes, hubs = 200, (3, 150)
     pairs = random_graph(nodes, 500, 0.0, seed=0)[0]
     pairs = np.vstack([pairs, [(hub, k) for hub in hubs for k in range(nodes) if k != hub]])
-    pattern = finish(analyse(Graph(nodes, pairs, np.zeros((len(pairs), 4)), np.ones(len(pairs)))))
-    assert sorted(pattern.order) == list(range(nodes)) and set(pattern.order[-2:]) == set(hubs)
+    found = finish(analyse(Graph(nodes, pairs, np.zeros((len(pairs), 4)), np.ones(len(pairs)))))
+    assert sorted(found.order) == list(range(nodes)) and set(found.order[-2:]) == set(hubs)
     joined = np.zeros((nodes, nodes), bool)
-    joined[tuple(pattern.position[pairs].T)] = True
+    joined[tuple(found.position[pairs].T)] = True
     joined |= joined.T
     for k in range(nodes):
         below = k + 1 + np.flatnonzero(joined[k, k + 1 :])
-        assert np.array_equal(pattern.rows[pattern.start[k] : pattern.start[k + 1]], below)
+        assert np.array_equal(found.rows[found.start[k] : found.start[k + 1]], below)
         joined[np.ix_(below, below)] = True
 
 
@@ -34,8 +37,21 @@ def test_a_mesh_gets_the_better_of_two_orderings(monkeypatch):
     mesh = simulate.lattice(16, 0.0)
     graph = Graph(16**3, mesh.pairs, mesh.quaternions_xyzw, np.ones(len(mesh.pairs)))
     both = finish(analyse(graph))
-    monkeypatch.setattr(ordering, "MESH_FILL", np.inf)
-    assert both.work < 0.9 * finish(analyse(graph)).work
+    monkeypatch.setattr(pattern, "MESH_FILL", np.inf)
+    assert both.work < 0.7 * finish(analyse(graph)).work
+
+
+@given(st.integers(0, 10**6), st.integers(2, 200), st.integers(0, 400), st.floats(0.1, 1.0))
+def test_dissection_orders_any_graph_without_its_newer_part(seed, nodes, extra, share):
+    pairs = np.random.default_rng(seed).permutation(random_graph(nodes, extra, 0.0, seed)[0])
+    old = pairs[: int(share * len(pairs))]
+    graph, grown = (
+        Graph(size, p, np.zeros((len(p), 4)), np.ones(len(p)))
+        for size, p in ((nodes, old), (nodes + 1, np.vstack([pairs, [(0, nodes)]])))
+    )
+    order = finish(dissection_order(graph, nodes, len(old)))
+    assert sorted(order) == list(range(nodes))
+    assert np.array_equal(order, finish(dissection_order(grown, nodes, len(old))))
 
 
 def block_system(pairs, seed):

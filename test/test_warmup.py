@@ -26,6 +26,8 @@ for graph in (
     for keywords in ({}, terms, {"gravity": terms["gravity"]}):
         solve(*edges, init="random", **keywords).residual_bound
         solve(*twice, **keywords)
+mesh = simulate.lattice(16, 0.1)
+solve(mesh.pairs, mesh.quaternions_xyzw)
 assert len(before) > 20 and loaded() == before, loaded() - before
 """
 

@@ -6,9 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rcd_ros.graph.arrays import Graph
 from rcd_ros.jit import on_compile
 from rcd_ros.quaternions import IDENTITY, exp
+from rcd_ros.slices import finish
 from rcd_ros.solver.batch import solve
+from rcd_ros.solver.sparse.dissection import dissection_order
 
 
 def warm_up(notify: Callable[[str], object] | None = None) -> None:
@@ -25,6 +28,8 @@ def warm_up(notify: Callable[[str], object] | None = None) -> None:
     wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
     solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
     solve(ring, [exp(0.01, 0.02, 0.03)] * 8, gravity=[(0, (0, 0, 1)), (4, (0, 0, 1))])
+    graph = Graph(8, np.array(ring), np.tile(IDENTITY, (8, 1)), np.ones(8))
+    finish(dissection_order(graph, graph.nodes, graph.edges))  # No tiny graph fills in so far.
     warm_up_selection()
 
 

@@ -1,15 +1,12 @@
-"""A fill-reducing elimination order: approximate minimum degree or mean fill, in slices.
+"""A fill-reducing elimination order: approximate minimum degree, in slices.
 
-The method is Amestoy, Davis and Duff's minimum degree. An eliminated node becomes an *element*,
-which stands for the clique of its neighbours. A node that is left is a *variable*, whose list holds
-its elements and then its other neighbours. Variables with equal lists merge, and add their *mass*.
-Rothberg and Eisenstat's score, the fill that a variable would add for its mass, can take the place
-of its degree. That is better on meshes, and worse on thin graphs.
+The method is Amestoy, Davis and Duff's. An eliminated node becomes an *element*, which stands
+for the clique of its neighbours. A node that is left is a *variable*, whose list holds its
+elements and then its other neighbours. Variables with equal lists merge, and add their *mass*.
 """
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
@@ -25,17 +22,15 @@ OUTSIDE, LIVE, FOLLOWER, LAST, HASH, SAME_HASH, PROBE, HASH_HEAD = range(8, 16)
 # The counters that carry over from one slice to the next.
 TOP, DONE, LEFT, LEAST, TAG, PROBE_TAG, ENTRIES = range(7)
 
-MESH_FILL = 16  # From this many entries an edge, a second ordering costs little beside the factor.
 SLICE = 40_000  # List entries visited between pauses: under a millisecond.
 
 
 @inlined
-def _enlist(node: Array, heads: Array, v: int, score: int) -> None:
-    """The first of a list holds its score, negated, in place of a predecessor."""
-    node[v, NEXT], node[v, PREVIOUS] = heads[score], -1 - score
-    if heads[score] >= 0:
-        node[heads[score], PREVIOUS] = v
-    heads[score] = v
+def _enlist(node: Array, heads: Array, v: int, degree: int) -> None:
+    node[v, DEGREE], node[v, NEXT], node[v, PREVIOUS] = degree, heads[degree], -1
+    if heads[degree] >= 0:
+        node[heads[degree], PREVIOUS] = v
+    heads[degree] = v
 
 
 @inlined
@@ -46,7 +41,7 @@ def _delist(node: Array, heads: Array, v: int) -> None:
     if before >= 0:
         node[before, NEXT] = after
     else:
-        heads[-1 - before] = after
+        heads[node[v, DEGREE]] = after
 
 
 @inlined
@@ -80,8 +75,7 @@ def _prepare(
                 node[other, MARK] = -1 - v
                 pool[top] = other
                 top += 1
-        node[v, LENGTH] = node[v, DEGREE] = top - node[v, BEGIN]
-        node[v, MASS] = 1
+        node[v, LENGTH], node[v, MASS] = top - node[v, BEGIN], 1
         _enlist(node, heads, v, node[v, LENGTH])
     state[TOP] = top
     return v
@@ -160,9 +154,7 @@ def _merge_twins(node: Array, pool: Array, state: Array, v: int) -> None:
 
 
 @partial(kernel, _nrt=False)  # Counting references at each helper's call took a third of its time.
-def _eliminate(
-    node: Array, heads: Array, pool: Array, order: Array, state: Array, by_fill: bool
-) -> None:
+def _eliminate(node: Array, heads: Array, pool: Array, order: Array, state: Array) -> None:
     """Go on until the slice is used up, the pool may overflow, or no variable is left."""
     work = 0
     while state[LEFT] > 0 and work < SLICE and state[TOP] + state[LEFT] <= len(pool):
@@ -206,37 +198,21 @@ def _eliminate(
         for at in range(first, last):
             v = pool[at]
             if node[v, MASS] > 0:
-                score = min(node[v, DEGREE] + mass, state[LEFT]) - node[v, MASS]
-                node[v, DEGREE] = score
-                if by_fill:  # The new clique has its entries. The root keeps the score in range.
-                    fill = max(score**2 - (mass - node[v, MASS]) ** 2, 0)
-                    score = int(math.sqrt(fill / node[v, MASS]))
-                _enlist(node, heads, v, score)
-                state[LEAST] = min(state[LEAST], score)
+                degree = min(node[v, DEGREE] + mass, state[LEFT]) - node[v, MASS]
+                _enlist(node, heads, v, degree)
+                state[LEAST] = min(state[LEAST], degree)
                 pool[top] = v
                 top += 1
         node[pivot, BEGIN], node[pivot, LENGTH] = first, top - first
         node[pivot, DEGREE], node[pivot, LIVE] = mass, 1
         state[TOP] = top
-        columns = state[DONE] - before
-        state[ENTRIES] += columns * mass + columns * (columns - 1) // 2
+        state[ENTRIES] += (state[DONE] - before) * mass
         work += 4
 
 
 def elimination_order(graph: Network, most_entries: int) -> Sliced[Array | None]:
     """Order the nodes that `graph` has now. None if the factor would pass `most_entries`."""
     nodes, edges = graph.nodes, graph.edges
-    order, entries = yield from _order(graph, nodes, edges, most_entries, by_fill=False)
-    if order is not None and entries > MESH_FILL * edges:
-        better, _ = yield from _order(graph, nodes, edges, entries, by_fill=True)
-        return order if better is None else better
-    return order
-
-
-def _order(
-    graph: Network, nodes: int, edges: int, most_entries: int, by_fill: bool
-) -> Sliced[tuple[Array | None, int]]:
-    """The order or None, and how many entries its factor has outside the hubs' rows."""
     node = (yield from filled(16 * nodes, 0, np.int32)).reshape(nodes, 16)
     heads = yield from filled(nodes + 1, -1, np.int32)
     pool, order = np.empty(4 * edges + 4 * nodes, Index), np.empty(nodes, Index)
@@ -256,8 +232,8 @@ def _order(
     while state[LEFT]:
         if state[TOP] + state[LEFT] > len(pool):
             pool = yield from copied(pool[: state[TOP]], 2 * len(pool))
-        _eliminate(node, heads, pool, order, state, by_fill)
+        _eliminate(node, heads, pool, order, state)
         if state[ENTRIES] > most_entries:
-            return None, most_entries
+            return None
         yield
-    return order, int(state[ENTRIES])
+    return order

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.jit import Array, inlined, kernel
 from rcd_ros.slices import Sliced, spans
+from rcd_ros.solver.sparse.dissection import dissection_order
 from rcd_ros.solver.sparse.memory import copied, filled
 from rcd_ros.solver.sparse.ordering import elimination_order
 
@@ -17,6 +18,8 @@ from rcd_ros.solver.sparse.ordering import elimination_order
 MOST_ENTRIES = 12_000_000
 MOST_ENTRIES_PER_EDGE = 6
 MOST_WORK = 4e9  # Multiply-adds for the Laplacian; the certificate takes 27 times as many.
+
+MESH_FILL = 16  # From this many entries an edge, a second ordering costs little beside the factor.
 
 SLICE = 150_000
 
@@ -42,14 +45,15 @@ class Pattern:
 def _walk_rows(
     links: Links, edges: int, order: Array, position: Array,
     parent: Array, visited: Array, cursor: Array, rows: Array, row: int,
-) -> int:  # fmt: skip
+) -> tuple[int, int]:  # fmt: skip
     """Visit the entries of one slice of rows: count them in `cursor`, and write any `rows`.
 
     A row's entries lie on the tree's paths from the node's earlier neighbours up to itself.
+    Returns the next row, and how many entries these had.
     """
     ends, _, _, start, degree, halves = links
-    work = 0
-    while row < len(order) and work < SLICE:
+    work = entries = 0
+    while row < len(order) and work + entries < SLICE:
         node = order[row]
         visited[row] = row
         work += 4 + 2 * degree[node]
@@ -65,9 +69,9 @@ def _walk_rows(
                 if parent[column] == 0:  # Column 0 is nobody's parent.
                     parent[column] = row
                 column = parent[column]
-                work += 1
+                entries += 1
         row += 1
-    return row
+    return row, entries
 
 
 def analyse(graph: Network) -> Sliced[Pattern | None]:
@@ -75,36 +79,50 @@ def analyse(graph: Network) -> Sliced[Pattern | None]:
     nodes, edges = graph.nodes, graph.edges
     most = max(MOST_ENTRIES, MOST_ENTRIES_PER_EDGE * edges)
     order = yield from elimination_order(graph, most)
-    if order is None:
+    best = None if order is None else (yield from _counted(graph, edges, order, most))
+    if best is not None and best.start[-1] > MESH_FILL * edges:
+        order = yield from dissection_order(graph, nodes, edges)
+        rival = yield from _counted(graph, edges, order, int(best.start[-1]))
+        best = rival if rival is not None and rival.work < best.work else best
+    if best is None or best.work > MOST_WORK:
         return None
+    rows = yield from filled(int(best.start[-1]), 0, Index)
+    cursor = yield from copied(best.start, nodes + 1)
+    yield from _walk(graph, edges, best.order, best.position, cursor, rows, most)
+    return replace(best, rows=rows)
+
+
+def _counted(graph: Network, edges: int, order: Array, most: int) -> Sliced[Pattern | None]:
+    """The pattern of an `order` without its rows, or None if it has over `most` entries."""
+    nodes = len(order)
     position = yield from filled(nodes, 0, Index)
     for first, last in spans(nodes):
         position[order[first:last]] = np.arange(first, last, dtype=Index)
         yield
-    parent, visited = (yield from filled(nodes, 0, Index)), np.empty(nodes, Index)
-
-    def walk(cursor: Array, rows: Array) -> Sliced[None]:
-        row = 0
-        while row < nodes:
-            yield
-            row = _walk_rows(
-                graph.links, edges, order, position, parent, visited, cursor, rows, row
-            )
-
-    counts = yield from filled(nodes, 0, Index)
-    yield from walk(counts, np.empty(0, Index))
-    start, entries, work = np.zeros(nodes + 1, Index), 0, 0.0
+    counts, no_rows = (yield from filled(nodes, 0, Index)), np.empty(0, Index)
+    if not (yield from _walk(graph, edges, order, position, counts, no_rows, most)):
+        return None
+    start, work = np.zeros(nodes + 1, Index), 0.0
     for first, last in spans(nodes):
         yield
-        ends = entries + np.cumsum(counts[first:last], dtype=np.int64)
-        entries = int(ends[-1])
+        start[first + 1 : last + 1] = start[first] + np.cumsum(counts[first:last])
         work += 0.5 * float(np.square(counts[first:last], dtype=float).sum())
-        if entries > most or work > MOST_WORK:
-            return None
-        start[first + 1 : last + 1] = ends
-    rows = yield from filled(entries, 0, Index)
-    yield from walk((yield from copied(start, nodes + 1)), rows)
-    return Pattern(nodes, edges, order, position, start, rows, work)
+    return Pattern(nodes, edges, order, position, start, no_rows, work)
+
+
+def _walk(
+    graph: Network, edges: int, order: Array, position: Array, cursor: Array, rows: Array, most: int
+) -> Sliced[bool]:
+    """All of `_walk_rows`. False if it gave up, after `most` entries."""
+    parent, visited = (yield from filled(len(order), 0, Index)), np.empty(len(order), Index)
+    row = 0
+    while row < len(order) and most >= 0:
+        yield
+        row, entries = _walk_rows(
+            graph.links, edges, order, position, parent, visited, cursor, rows, row
+        )
+        most -= entries
+    return most >= 0
 
 
 def waiting_lists(nodes: int) -> Array:
