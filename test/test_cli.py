@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import slam_messages as sm
 from commands import rcd, rcd_json
 
 from rcd_ros import simulate
@@ -148,6 +149,36 @@ def test_to_a_bag_and_back(square, tmp_path):
     assert (len(lines), lines[0]) == (8, "VERTEX_SE2 0 5 1 0")
     assert lines[4] == "EDGE_SE2 0 1 1 0 1.5807963267949 1 0 0 1 0 100"
     assert rcd_json("replay", tmp_path / "bag")["cost"] == pytest.approx(100 * SQUARE_COST)
+
+
+@SOLVING
+def test_a_bag_that_ends_with_fewer_nodes_is_warned_of(command, tmp_path):
+    windows = [(1, 2, 3), (3, 4), (2, 3, 4)]  # Node 2 comes back, and node 1 does not.
+    graphs = [sm.map_graph([sm.link(k, k + 1) for k in window]) for window in windows]
+    bag = sm.write_bag(tmp_path / "bag", {"/mapGraph": graphs}, "mcap")
+    (warning,) = rcd_json(command, bag)["warnings"]
+    assert "lacks 1 node that earlier messages held, such as 1:" in warning
+
+
+@SOLVING
+def test_a_cut_bag_is_read_under_the_flag_that_its_refusal_names(command, square, tmp_path):
+    rcd("convert", square, tmp_path / "bag")
+    (path,) = (tmp_path / "bag").glob("*.mcap")
+    path.write_bytes(path.read_bytes()[:-20])
+    assert "--salvage" in rcd(command, path)[2]
+    result = rcd_json(command, path, "--salvage")
+    assert result["edges"] == 4 and "cut short" in result["warnings"][0]
+
+
+@pytest.mark.parametrize("command", ["solve", "replay", "certify"])
+def test_gravity_from_poses(command, square):
+    level = "".join(f"VERTEX_SE3:QUAT {k} 0 0 0 0 0 0 1\n" for k in range(2))
+    square.write_text(level + f"EDGE_SE3:QUAT 0 1 1 0 0 {math.sin(0.005)} 0 0 {math.cos(0.005)}")
+    flags = "--gravity-from-poses", "--gravity-sigma", "0.02"
+    result = rcd_json(command, square, *flags, status=int(command == "certify"))
+    # The roll is shared equally by the edge and the two verticals, which weigh the same.
+    optimum = 3 * 2500 * 8 * math.sin(0.01 / 6) ** 2
+    assert (result["priors"], result["lower_bound"]) == (2, pytest.approx(optimum, rel=1e-5))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from slam_messages import square
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats import Reader, read_graph, write_graph, write_result
+from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.graph.priors import Priors, upright
-from rcd_ros.graph.records import GraphChange
+from rcd_ros.graph.records import IDENTITY, Edge, GraphChange
 
 A, L = ord("a") << 56, ord("l") << 56
 RICH = f"""# recorded on a Tuesday
@@ -134,6 +135,24 @@ def test_priors_without_a_line_get_one(tmp_path, backend):
     assert (again.nodes.tolist(), again.whole.tolist()) == ([1, 2], [True, False])
     np.testing.assert_allclose(again.targets, priors.targets, atol=1e-15)
     np.testing.assert_allclose(again.weights, priors.weights)
+
+
+def test_landmarks_are_no_part_of_a_trajectory(tmp_path):
+    graph, _ = read(tmp_path, SQUARE)
+    graph.apply(GraphChange([Edge(2, -1, *IDENTITY, None, 1.0, 1.0, odometry=False)]))
+    poses = starting_poses(graph)
+    write_graph(tmp_path / "a.tum", graph, poses)
+    write_result(tmp_path / "b.tum", poses, graph.edges)
+    assert [np.loadtxt(tmp_path / f"{k}.tum")[:, 0].tolist() for k in "ab"] == [[0, 1, 2, 3]] * 2
+
+
+def test_a_bag_keeps_priors(tmp_path):
+    read(tmp_path, SQUARE + f"EDGE_PRIOR_SE2 1 0 0 0.5 {PLANAR}")
+    assert rcd("convert", tmp_path / "in.g2o", tmp_path / "bag")[0] == 0
+    assert rcd("convert", tmp_path / "bag", tmp_path / "out.g2o")[0] == 0
+    tag, node, _, _, yaw, *_, weight = (tmp_path / "out.g2o").read_text().splitlines()[-1].split()
+    assert (tag, node) == ("EDGE_PRIOR_SE2", "1")
+    assert (float(yaw), float(weight)) == pytest.approx((0.5, 9))
 
 
 def test_standard_output_gzip_and_other_suffixes(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
 from rcd_ros.formats import Reader
+from rcd_ros.formats.contents import Contents
 from rcd_ros.formats.keys import shown
 from rcd_ros.formats.text import STANDARD_STREAM
 from rcd_ros.graph.pose_graph import PoseGraph
@@ -34,11 +35,12 @@ def run(args: argparse.Namespace) -> int:
     if args.input == args.poses == STANDARD_STREAM:
         raise InputError("standard input can hold GRAPH or --poses, not both")
     graph = options.graph_from(options.reader_for(args, warnings))
-    problem = graph.store.problem()
+    contents = Contents(graph)
+    problem = contents.problem
     _set_orientations(args, graph, problem, warnings)
     with console.clock("certifying"):
         solution = certify_problem(problem)
-    outcome = report.Outcome(graph, solution, warnings)
+    outcome = report.Outcome(contents, solution, warnings)
     outcome.warn_of_components()
     optimum = solution.cost if solution.optimum is None else solution.optimum
     facts = {

@@ -14,12 +14,13 @@ from rcd_ros.formats.keys import trip_order
 from rcd_ros.formats.rigid import compose, inverse
 from rcd_ros.formats.text import replace_file
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, Pose
+from rcd_ros.graph.records import Edge, Pose, landmarks, mark_of
 
 Axes = Any
 Poses = Mapping[NodeId, Pose]
 
 _BEFORE, _AFTER, _CLOSURE, _REJECTED, _TRUTH = "#d9822b", "#1f5fa8", "#2a9d6f", "#d62839", "#c9ccd1"
+_SIGHTING = "#8e6bb8"
 _FLAT = 0.2  # A path thinner than this share of its width is drawn from above.
 _OBLIQUE = np.array([[0.866, 0.25], [-0.5, 0.433], [0.0, 0.866]])  # turned and raised 30 degrees
 _MOST_VECTORS = 20_000  # More lines than this go into an SVG or PDF as pixels.
@@ -79,7 +80,7 @@ def plot_run(
         charts = [figure.add_subplot(cell) for cell in lower.subgridspec(1, 3 if history else 1)]
         _draw_maps(maps, graph, before, after, truth, headings)
         key.set_axis_off()
-        key.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=5)
+        key.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=6)
         _draw_residuals(charts[0], graph, _residuals(before, edges), _residuals(after, edges))
         if history:
             _draw_history(charts[1], charts[2], history)
@@ -91,6 +92,8 @@ def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> 
     age = {node: index for index, node in enumerate(nodes)}
     pairs = np.array([(age[edge.source], age[edge.target]) for edge in edges]).reshape(-1, 2)
     out = np.array([edge in rejected for edge in edges], dtype=bool)
+    marks = np.array([mark_of(edge.odometry) for edge in edges])
+    sightings = np.isin(pairs, landmarks(nodes, pairs, marks)).any(axis=1) & ~out
     gaps = abs(np.diff(trip_order(nodes, pairs)[pairs])).ravel()
     steps = [
         gap == 1 if e.odometry is None else e.odometry for e, gap in zip(edges, gaps, strict=True)
@@ -98,8 +101,9 @@ def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> 
     odometry = np.array(steps, dtype=bool) & ~out
     kinds = [
         ("odometry", _AFTER, odometry),
-        ("loop closures", _CLOSURE, ~odometry & ~out),
+        ("loop closures", _CLOSURE, ~odometry & ~out & ~sightings),
         ("rejected", _REJECTED, out),
+        ("landmark sightings", _SIGHTING, sightings),
     ]
     return _Graph(pairs, kinds)
 

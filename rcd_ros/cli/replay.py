@@ -10,11 +10,11 @@ import numpy as np
 
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.plot import History
+from rcd_ros.formats.contents import Contents
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.poses import PoseEngine
-from rcd_ros.solver.warmup import warm_up
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         solution = engine.certify()
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    outcome = report.Outcome(engine.graph, solution, warnings, reader.remainder)
+    outcome = report.Outcome(Contents(engine.graph), solution, warnings, reader.remainder)
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
     facts = {
         "method": settings.method,
@@ -58,9 +58,7 @@ def _replay(
 ) -> History:
     """One update for each change that changes anything. Nodes that go are added to `removed`."""
     history = History([], [], budget)
-    for number, change in enumerate(changes):
-        if not number:  # Bad input is refused before this wait, and no latency includes it.
-            warm_up()
+    for change in changes:
         started = time.perf_counter()
         if delta := engine.apply(change):
             history.costs.append(engine.update(budget).cost)

@@ -15,12 +15,12 @@ import numpy as np
 
 from rcd_ros.cli import console
 from rcd_ros.formats import write_graph
+from rcd_ros.formats.contents import Contents
 from rcd_ros.formats.keys import shown
 from rcd_ros.formats.remainder import Remainder
 from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.formats.text import STANDARD_STREAM, counted
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import Pose
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _MEANINGS = {
 
 @dataclass
 class Outcome:
-    graph: PoseGraph
+    contents: Contents
     solution: Solution
     warn: console.Warnings
     remainder: Remainder = field(default_factory=Remainder)
@@ -63,11 +63,11 @@ class Outcome:
         """The fields that every command reports. Only JSON pays for the residual bound."""
         names = "nodes edges components cost lower_bound status seconds density"
         names += " residual_bound" * for_json
-        evidence = self.solution.evidence
+        evidence, priors = self.solution.evidence, self.contents.problem.priors
         residuals = evidence.residuals[evidence.kept]
         return {
             **{name: getattr(self.solution, name) for name in names.split()},
-            "priors": self.graph.store.prior_count,
+            "priors": len(priors.weights) if priors else 0,
             "residuals": {"median": np.median(residuals), "max": residuals.max()},
         }
 
@@ -88,7 +88,7 @@ class Outcome:
         residuals = self.solution.residuals[numbers].tolist() if len(numbers) else []
         return [
             {"source": edge.source, "target": edge.target, "residual": residual}
-            for edge, residual in zip(self.graph.store.table(numbers), residuals, strict=True)
+            for edge, residual in zip(self.contents.edges(numbers), residuals, strict=True)
         ]
 
 
@@ -118,11 +118,11 @@ def _write_files(
     poses: Mapping[NodeId, Pose],
     history: History | None,
 ) -> None:
-    graph, solution = outcome.graph, outcome.solution
+    contents, solution = outcome.contents, outcome.solution
     if args.output:
         write_graph(
             args.output,
-            graph,
+            contents,
             poses,
             solution.rejected,
             remainder=outcome.remainder,
@@ -132,14 +132,14 @@ def _write_files(
     if args.plot:
         from rcd_ros.cli.plot import plot_run
 
-        rejected = graph.store.table(solution.rejected)
+        rejected = contents.edges(solution.rejected)
         scope = " for the kept edges" if rejected else ""
         title = (
             f"{args.input.name}: {counted(solution.nodes, 'node')}, "
             f"{counted(solution.edges, 'edge')}, cost {solution.cost:.6g}, {solution.status}{scope}"
         )
-        before = starting_poses(graph)
-        plot_run(args.plot, before, poses, graph.edges, rejected, history=history, title=title)
+        before, edges = starting_poses(contents), contents.edges(contents.by_arrival)
+        plot_run(args.plot, before, poses, edges, rejected, history=history, title=title)
 
 
 def show(args: argparse.Namespace, facts: Mapping[str, Any], warnings: Sequence[str]) -> None:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import argparse
 
+import numpy as np
+
 from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
+from rcd_ros.formats.contents import Contents
 from rcd_ros.online.snapshot import Snapshot
 from rcd_ros.solver.batch import solve_problem
 
@@ -32,8 +35,8 @@ def run(args: argparse.Namespace) -> int:
     options.check_output(args)
     warnings = console.Warnings()
     reader = options.reader_for(args, warnings)
-    graph = options.graph_from(reader)
-    problem, settings = graph.store.problem(), options.settings_from(args)
+    contents = Contents(options.graph_from(reader))  # The store goes, to leave the proof room.
+    problem, settings = contents.problem, options.settings_from(args)
     if args.init == "file" and not problem.posed.any():
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")
     with console.clock("solving"):
@@ -46,8 +49,9 @@ def run(args: argparse.Namespace) -> int:
             inlier_scale=settings.inlier_scale or None,
             translations=settings.judges_translations,
         )
-    snapshot = Snapshot.of(graph.store, solution, settings.judges_translations)
-    outcome = report.Outcome(graph, solution, warnings, reader.remainder)
+    ages, given = np.arange(solution.nodes), contents.positions
+    snapshot = Snapshot(solution, ages, contents.times, given, given, settings.judges_translations)
+    outcome = report.Outcome(contents, solution, warnings, reader.remainder)
     report.finish(
         args, outcome, lambda: snapshot.with_solved_positions().poses(), {"method": args.method}
     )

@@ -20,7 +20,7 @@ _ROUNDING = 1e-3  # radians that printed numbers may miss by
 
 
 def settle_orders(tables: list[Table]) -> list[str]:
-    """Give a planar tag the other order of its matrix where more of its lines make sense so."""
+    """Reorder the matrices of a planar tag where more lines make sense in the other order."""
     planar = [table for table in tables if table.layout.group is PLANE and table.tails.size]
     warnings = []
     for layout in dict.fromkeys(table.layout for table in planar):
@@ -29,7 +29,7 @@ def settle_orders(tables: list[Table]) -> list[str]:
         best = max(sound, key=sound.__getitem__)
         if sound[best] > sound[layout.order]:
             for table in own:
-                table.layout = layout._replace(order=best)
+                table.tails[:, layout.order] = table.tails[:, best]
             kind = "covariance" if layout.covariance else "information"
             warnings.append(
                 f"the {kind} of the {layout.tag} lines is in {_ORDERS[best]} although the tag "

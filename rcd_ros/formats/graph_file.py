@@ -18,6 +18,7 @@ from rcd_ros.formats.layouts import EDGE, OFFSET, PLANE, PRIOR, VERTEX
 from rcd_ros.formats.remainder import Remainder
 from rcd_ros.formats.scanner import Scanner, Table
 from rcd_ros.formats.text import counted
+from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.records import Edges, GraphChange, Poses
 from rcd_ros.jit import Array
@@ -220,11 +221,9 @@ class _GraphFile:
         fixed = self.remainder.fixed = {node: poses[node] for node in named if node in poses}
         if not fixed:
             return
-        from scipy.sparse import coo_matrix, csgraph
-
-        shape = (len(self.change.nodes),) * 2
-        links = coo_matrix((np.ones(len(edges), bool), tuple(edges.pairs.T)), shape)
-        components = csgraph.connected_components(links, directed=False)[1]
+        components = Graph(
+            len(edges.ids), edges.pairs, np.empty((0, 4)), np.ones(len(edges))
+        ).anchor
         anchors: dict[int, NodeId] = {}
         for node in fixed:
             anchors.setdefault(components[poses.places[node]], node)

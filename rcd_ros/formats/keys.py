@@ -72,9 +72,9 @@ def substitute_keys(nodes: Collection[NodeId], limit: int = 2**64) -> dict[NodeI
     A key follows from the id alone, so it is the same in every file. Where two collide, the
     younger node moves on to the next free key.
     """
-    taken = {node for node in nodes if isinstance(node, int) and 0 <= node < limit}
-    keys = {}
-    for node in [node for node in nodes if node not in taken]:
+    others = [node for node in nodes if not (isinstance(node, int) and 0 <= node < limit)]
+    taken, keys = set(nodes if others else ()), {}
+    for node in others:
         key = _preferred_key(node)
         while key in taken:
             key = _FIRST_KEY + (key + 1) % _FIRST_KEY

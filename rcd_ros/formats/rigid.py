@@ -5,34 +5,43 @@ from __future__ import annotations
 import heapq
 from collections import defaultdict
 
+import numpy as np
+
+from rcd_ros.formats.contents import Contents
 from rcd_ros.formats.keys import trip_order
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import IDENTITY, Pose, Quaternion, Vector
+from rcd_ros.graph.records import Pose, Poses, Quaternion, Vector
 
 
-def starting_poses(graph: PoseGraph) -> dict[NodeId, Pose]:
+def starting_poses(graph: PoseGraph | Contents) -> Poses:
     """The input's poses, in order of age, with dead reckoning for the nodes that have none."""
-    chained = dead_reckoning(graph) if len(graph.poses) < len(graph.nodes) else {}
-    return {node: graph.poses.get(node) or chained[node] for node in graph.nodes}
+    contents = Contents.of(graph)
+    problem = contents.problem
+    rows = np.hstack([contents.positions, problem.given])
+    if not problem.posed.all():
+        rows[~problem.posed] = Poses.of(dead_reckoning(contents)).rows[~problem.posed]
+    return Poses(problem.ids, rows)
 
 
-def dead_reckoning(graph: PoseGraph) -> dict[NodeId, Pose]:
+def dead_reckoning(graph: PoseGraph | Contents) -> dict[NodeId, Pose]:
     """Poses from chaining edges, without closing any loop, in order of age.
 
     The chain prefers marked odometry, then edges between nodes close along the trip. Each component
     starts from its first node's given pose.
     """
-    problem, edges = graph.store.problem(), list(graph.edges)
-    place = dict(zip(problem.ids, trip_order(problem.ids, problem.pairs).tolist(), strict=True))
+    contents = Contents.of(graph)
+    nodes, edges = contents.problem.ids, list(contents.edges(contents.by_arrival))
+    given = Poses(nodes, np.hstack([contents.positions, contents.problem.given]))
+    place = dict(zip(nodes, trip_order(nodes, contents.problem.pairs).tolist(), strict=True))
     incident = defaultdict(list)
     for number, edge in enumerate(edges):
         rank = (not edge.odometry, abs(place[edge.source] - place[edge.target]), number)
         incident[edge.source].append(rank)
         incident[edge.target].append(rank)
     poses: dict[NodeId, Pose] = {}
-    for root in (node for node in graph.nodes if node not in poses):
-        poses[root] = graph.poses.get(root, IDENTITY)
+    for root in (node for node in nodes if node not in poses):
+        poses[root] = given[root]
         frontier = sorted(incident[root])
         while frontier:
             source, target, *measured = edges[heapq.heappop(frontier)[2]][:4]
@@ -44,7 +53,7 @@ def dead_reckoning(graph: PoseGraph) -> dict[NodeId, Pose]:
             poses[target] = compose(poses[source], step)
             for rank in incident[target]:
                 heapq.heappush(frontier, rank)
-    return {node: poses[node] for node in graph.nodes}
+    return {node: poses[node] for node in nodes}
 
 
 def compose(first: Pose, second: Pose) -> Pose:

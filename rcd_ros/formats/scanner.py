@@ -22,6 +22,7 @@ from rcd_ros.formats.layouts import BY_SIZE, BY_TAG, EDGE, G2O_COMMENT, ID_COMME
 from rcd_ros.formats.remainder import Line
 from rcd_ros.formats.text import as_text, numbers, words_of
 from rcd_ros.graph.arrays import Signed
+from rcd_ros.graph.columns import column
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.jit import Array, inlined, kernel
 
@@ -154,7 +155,8 @@ class Scanner:
             tag, size = divmod(kind, _MOST_VALUES)
             chosen = np.flatnonzero(kinds == kind)
             if layout := BY_SIZE.get((_TAGS[tag], size)):
-                own = values[rows[chosen, 1:2] + np.arange(size)]
+                own = column(len(chosen), size)  # Unlike the heap, it gives its memory back.
+                values.take(rows[chosen, 1:2] + np.arange(size), out=own, mode="clip")
                 codes = rows[chosen, 3 : 3 + layout.ids]
                 self._add(Table(layout, self._lines + 1 + chosen, codes, own))
             else:

@@ -22,7 +22,7 @@ Warn = Callable[[str], None]
 
 STANDARD_STREAM = Path("-")
 
-_BLOCK = 2**20  # characters
+_BLOCK = 2**22  # characters
 _GZIP = b"\x1f\x8b"
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 # Byte-order marks survive inside concatenated files, and DOS ends a file with Ctrl-Z.

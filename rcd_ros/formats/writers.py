@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.contents import Contents
 from rcd_ros.formats.file_priors import are_level
 from rcd_ros.formats.g2o_writer import BATCH, G2oText, rows_among
 from rcd_ros.formats.remainder import Remainder
@@ -17,8 +18,7 @@ from rcd_ros.formats.weights import NO_TILT
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import Edge, Edges, Pose, Poses
-from rcd_ros.graph.store import Store
+from rcd_ros.graph.records import Edge, Edges, Pose, Poses, landmarks
 from rcd_ros.jit import Array
 
 BACKENDS = ("g2o", "gtsam")
@@ -44,10 +44,11 @@ def write_result(
     `poses` has every node, in order of age. The `rejected` among the edges become comments.
     """
     path, poses = _file_path(path), Poses.of(poses)
-    if format_of(path) == ".tum":
-        replace_file(path, tum_chunks(poses, stamps or {}))
-        return
     edges = Edges.of(edges)
+    if format_of(path) == ".tum":
+        unvisited = {edges.ids[k] for k in landmarks(edges.ids, edges.pairs, edges.marks)}
+        replace_file(path, tum_chunks(_without(poses, unvisited), stamps or {}))
+        return
     left_out = np.isin(np.arange(len(edges)), rows_among(edges, rejected))
     planar = bool(edges.planar[~left_out].all()) and _are_flat(poses)
     text = G2oText(poses, Remainder(), planar, None)
@@ -56,7 +57,7 @@ def write_result(
 
 def write_graph(
     path: str | Path,
-    graph: PoseGraph,
+    graph: PoseGraph | Contents,
     poses: Mapping[NodeId, Pose],
     rejected: Array | Sequence[int] = (),
     *,
@@ -70,18 +71,19 @@ def write_graph(
     """
     if backend not in (None, *BACKENDS):
         raise InputError(f"backend must be {' or '.join(BACKENDS)}, not {backend!r}")
-    path, store, remainder = _file_path(path), graph.store, remainder or Remainder()
+    path, remainder = _file_path(path), remainder or Remainder()
+    contents = Contents.of(graph)
     poses = _with_fixed(Poses.of(poses), remainder.fixed)
     if format_of(path) == ".tum":
-        replace_file(path, tum_chunks(poses, graph.stamps))
+        replace_file(path, tum_chunks(_without(poses, contents.landmarks()), contents.stamps()))
         return
     if format_of(path) in _OTHER_FORMATS.split():
         warn(f"{path} is a g2o file, whatever {format_of(path)} promises; .tum gives a trajectory")
-    numbers, priors = store.by_arrival(), _unstated_priors(store, remainder)
+    numbers, priors = contents.by_arrival, _unstated(contents.priors(), remainder)
     left_out = np.isin(numbers, rejected)
-    planar = bool(store.planar[numbers].all()) and _are_flat(poses) and are_level(priors)
+    planar = bool(contents.planar.all()) and _are_flat(poses) and are_level(priors)
     spans = (slice(first, first + BATCH) for first in range(0, len(numbers), BATCH))
-    batches = ((store.table(numbers[span]), left_out[span]) for span in spans)
+    batches = ((contents.edges(numbers[span]), left_out[span]) for span in spans)
     text = G2oText(poses, remainder, planar, backend)
     replace_file(path, text.chunks(batches, priors))
     if text.repaired:
@@ -109,9 +111,12 @@ def _with_fixed(poses: Poses, fixed: Mapping[NodeId, Pose]) -> Poses:
     return Poses(poses.ids, rows)
 
 
-def _unstated_priors(store: Store, remainder: Remainder) -> Priors:
-    """The priors that no line of the remainder states, with ids for their nodes."""
-    rows, targets, weights, whole = store.priors(store.by_arrival(priors=True))
-    nodes = [store.ids[row] for row in rows.tolist()]
-    priors = zip(nodes, map(tuple, targets.tolist()), weights, whole, strict=True)
-    return Priors.of([prior for prior in priors if prior[:2] not in remainder.priors])
+def _without(poses: Poses, nodes: set[NodeId]) -> Poses:
+    places = [place for place, node in enumerate(poses.ids) if node not in nodes]
+    return Poses([poses.ids[place] for place in places], poses.rows[places])
+
+
+def _unstated(priors: Priors, remainder: Remainder) -> Priors:
+    """The priors that no line of the remainder states."""
+    rows = zip(priors.nodes, map(tuple, priors.targets.tolist()), *priors[2:], strict=True)
+    return Priors.of([prior for prior in rows if prior[:2] not in remainder.priors])
