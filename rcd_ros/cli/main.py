@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import gc
 import os
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -21,8 +23,10 @@ _COMMANDS = {
     "play": "publish the edges of a graph to a running node",
     "certify": "judge the vertices of a graph as they stand, whoever computed them",
     "convert": "turn a graph file into a rosbag2, or a bag into a graph file",
+    "compile": "compile all that the node and the commands need, so that no launch waits for it",
 }
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def as_process() -> int:
@@ -32,10 +36,18 @@ def as_process() -> int:
     again on the way out, would be a quarter of a short command's time.
     """
     gc.set_threshold(200_000)
+    _keep_arrays_off_the_heap()
     try:
         return main()
     finally:
         gc.freeze()
+
+
+def _keep_arrays_off_the_heap() -> None:
+    """glibc would put arrays of up to 32 MB there, and keep much of their memory once freed."""
+    with suppress(AttributeError):  # No other library has `mallopt`.
+        for option, size in ((_M_MMAP_THRESHOLD, 2**22), (_M_TRIM_THRESHOLD, 2**24)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
