@@ -206,3 +206,15 @@ def test_a_real_databases_links_chain_to_its_odometry(data):
     np.testing.assert_allclose(
         [solved[n][0] for n in given], [p[0] for p in given.values()], atol=1e-3
     )
+
+
+@pytest.mark.parametrize("command", ["solve", "replay"])
+def test_a_bag_of_merged_sessions_gives_rtabmaps_trajectory(tmp_path, command):
+    held = list(sessions(TRUTH))
+    seen = [sighting(TRUTH, n, -3, placed(9 * n, TAG[:3, 3]), POINT) for n in (2, 5, 9)]
+    held.append((held[-1][0] + seen, {**TRUTH, -3: TAG}))
+    bag = sm.write_bag(tmp_path / "bag", {"/rtabmap/mapGraph": [map_graph(*one) for one in held]})
+    result = rcd_json(command, bag, "--robust", "-o", tmp_path / "out.tum")
+    assert (result["status"], result["nodes"], result["rejected"]) == ("certified", 13, [])
+    found = np.loadtxt(tmp_path / "out.tum")[:, 1:4]
+    np.testing.assert_allclose(found, [pose[:3, 3] for pose in TRUTH.values()], atol=1e-6)
