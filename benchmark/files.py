@@ -56,10 +56,10 @@ def run(options: Options, findings: Findings) -> None:
 
 
 def _write_drive(path: Path, poses: int) -> None:
-    """With a vertex for each pose, and every number at its full length."""
+    """With a vertex for each pose, poses at their full length, and information that varies."""
     drive, ids = simulate.drive(poses), list(range(poses))
     steps = np.hstack([drive.translations, drive.quaternions_xyzw])
-    information = np.tile(INFORMATION, (len(steps), 1))
+    information = np.random.default_rng(0).integers(1, 9, (len(steps), 1)) * INFORMATION
     edges = EdgeBuilder().edges(ids, drive.pairs, steps, information=information).edges
     write_result(path, Poses(ids, np.hstack([drive.truth_positions, drive.truth_xyzw])), edges)
 

@@ -1,6 +1,7 @@
 """A written file gives the backend the problem that the user has."""
 
 import gzip
+import tempfile
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from slam_messages import square
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats import Reader, read_graph, write_graph, write_result
+from rcd_ros.formats import Reader, contents, read_graph, write_graph, write_result
 from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.graph.priors import Priors, upright
 from rcd_ros.graph.records import IDENTITY, Edge, GraphChange
@@ -41,6 +42,13 @@ def solved(folder, content, *flags):
 
 
 def test_solving_in_place_loses_nothing(tmp_path):
+    assert solved(tmp_path, RICH) == RICH.splitlines()
+
+
+@pytest.mark.parametrize("folder", ["", "absent"])
+def test_what_waits_on_disk_during_the_solve_comes_back(tmp_path, monkeypatch, folder):
+    monkeypatch.setattr(contents, "_LARGE", 1)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / folder))
     assert solved(tmp_path, RICH) == RICH.splitlines()
 
 

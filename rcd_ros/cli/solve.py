@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
     warnings = console.Warnings()
     reader = options.reader_for(args, warnings)
     contents = Contents(options.graph_from(reader))  # The store goes, to leave the proof room.
+    contents.set_aside()
     problem, settings = contents.problem, options.settings_from(args)
     if args.init == "file" and not problem.posed.any():
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from tempfile import TemporaryFile
+
 import numpy as np
 
 from rcd_ros.graph.ids import NodeId
@@ -9,6 +12,8 @@ from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import Edges, landmarks
 from rcd_ros.jit import Array
+
+_LARGE = 2**24  # bytes
 
 
 class Contents:
@@ -31,6 +36,10 @@ class Contents:
     @staticmethod
     def of(graph: PoseGraph | Contents) -> Contents:
         return graph if isinstance(graph, Contents) else Contents(graph)
+
+    def set_aside(self) -> None:
+        """Move what only writing needs to temporary files, where it is large."""
+        self._matrices, self.positions = _on_disk(self._matrices), _on_disk(self.positions)
 
     def edges(self, numbers: Array) -> Edges:
         problem = self.problem
@@ -55,3 +64,12 @@ class Contents:
     def landmarks(self) -> set[NodeId]:
         problem = self.problem
         return {problem.ids[k] for k in landmarks(problem.ids, problem.pairs, problem.marks)}
+
+
+def _on_disk(array: Array) -> Array:
+    if array.nbytes >= _LARGE:
+        with suppress(OSError), TemporaryFile() as file:  # Without room there, it stays in memory.
+            file.write(array.data)
+            file.flush()
+            return np.asarray(np.memmap(file, array.dtype, "c", shape=array.shape))
+    return array
