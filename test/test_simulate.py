@@ -111,3 +111,22 @@ def test_angular_errors_ignore_a_common_rotation():
 def test_bad_arguments_are_named(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_field_drive_has_the_faults_that_it_is_asked_for():
+    faults = {"same_place": True, "true_closures": 3, "robots": 4, "misstated": 2.0}
+    graph = simulate.field_drive(2000, 0.001, false_fraction=0.5, planar=True, bias=0.01, **faults)
+    assert graph.odometry.sum() == 2000 - 4 and (~graph.odometry & ~graph.false).sum() == 3
+    assert graph.false.any() and not graph.translations[graph.false].any()
+    assert graph.weights == pytest.approx(0.002**-2)
+    truth, (i, j) = Rotation.from_quat(graph.truth_xyzw), graph.pairs[graph.odometry].T
+    measured = Rotation.from_quat(graph.quaternions_xyzw[graph.odometry])
+    errors = (truth[j].inv() * truth[i] * measured).as_rotvec()
+    assert errors.mean(axis=0) == pytest.approx([0, 0, 0.01], abs=1e-4)
+    assert errors.std(axis=0) == pytest.approx([0, 0, 0.001], abs=1e-4)
+
+
+@pytest.mark.parametrize("fault", ["sigma", "misstated", "true_closures", "robots"])
+def test_field_drive_names_a_bad_argument(fault):
+    with pytest.raises(InputError, match=fault):
+        simulate.field_drive(100, **{fault: -1})

@@ -25,6 +25,8 @@ class Simulation:
     truth_positions: np.ndarray  # (n, 3)
     odometry: np.ndarray  # (m,) bool
     false: np.ndarray  # (m,) bool: loop closures that have nothing to do with the truth
+    weights: np.ndarray | None = None  # (m,) one over the variance, where a generator states one
+    translation_weights: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
