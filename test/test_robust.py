@@ -237,6 +237,8 @@ def test_bad_scale_is_refused(scale):
         solve([(0, 1)], [about_z(1)], robust=True, inlier_scale=scale)
 
 
-@pytest.mark.parametrize("name", ["parking-garage", "MIT", "torus3D", "sphere_bignoise_vertex3"])
+@pytest.mark.parametrize(
+    "name", ["parking-garage", "MIT", "torus3D", "sphere_bignoise_vertex3", "field/ringCity"]
+)
 def test_clean_graphs_raise_no_suspicion(data, name):
     assert len(solve(*arrays_of(data / f"{name}.g2o")).suspects) == 0

@@ -7,45 +7,10 @@ from rotations import degrees_off
 
 from rcd_ros import Averager, InputError, solve
 from rcd_ros.simulate import drive
-from rcd_ros.solver.positions import recover_positions
-from rcd_ros.solver.robust.positions import recover_robust_positions
 
 SOLVING = pytest.mark.parametrize("command", ["solve", "replay"])
 LAP = [(x, 0) for x in range(20)] + [(19 - x, 15) for x in range(20)]
 STREETS = np.array(LAP * 2, dtype=float)  # Two laps of two parallel streets.
-
-
-def both(pairs, translations, nodes):
-    upright, origins = np.tile([0.0, 0.0, 0.0, 1.0], (nodes, 1)), np.zeros((nodes, 3))
-    pairs = np.array(pairs, dtype=int).reshape(-1, 2)
-    arguments = pairs, np.reshape(translations, (-1, 3)), np.ones(len(pairs)), upright, origins
-    return recover_positions(*arguments), recover_robust_positions(*arguments)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_true_closures_all_count_on_branching_and_split_graphs(seed):
-    rng = np.random.default_rng(seed)
-    truth = rng.normal(scale=10, size=(80, 3))
-    steps = [(k, max(0, k - rng.integers(1, 4))) for k in range(1, 40)]
-    closures = [rng.choice(40, 2, replace=False) for _ in range(15)]
-    half = rng.permuted(np.array(steps + closures + steps[:3]), axis=1)
-    pairs = np.vstack([half, half + 40])
-    noise = rng.normal(scale=0.05, size=(len(pairs), 3))
-    plain, robust = both(pairs, truth[pairs[:, 1]] - truth[pairs[:, 0]] + noise, 81)
-    assert robust == pytest.approx(plain)
-
-
-@pytest.mark.parametrize("pairs", [[], [(0, 1)], [(0, 1), (1, 2), (2, 0)]])
-def test_graphs_without_loops_or_without_translations(pairs):
-    assert not both(pairs, np.zeros((len(pairs), 3)), 3)[1].any()
-
-
-def test_positions_leave_out_a_closure_that_is_kept_but_wide_open():
-    pairs = [(k, k + 1) for k in range(79)] + [(k, k + 40) for k in range(0, 40, 4)]
-    moves = [(*(STREETS[j] - STREETS[i]), 0) for i, j in pairs]
-    plain, robust = both([*pairs, (5, 34)], [*moves, (0, 0, 0)], 80)
-    assert robust[:, :2] == pytest.approx(STREETS, abs=1e-9)
-    assert np.abs(plain[:, :2] - STREETS).max() > 5
 
 
 def streets_file(folder, false_edges):
@@ -73,7 +38,7 @@ def test_open_loops_are_rejected_and_kept_from_the_backend(command, tmp_path):
     result = rcd_json(command, graph, "--robust", "-o", output)
     assert result["status"] == "certified" and len(result["rejected"]) == 2
     written = output.read_text()
-    assert written.count("EDGE_SE2") == 89 and "EDGE_SE2 5 34" not in written
+    assert written.count("\nEDGE_SE2") == 89 and "\nEDGE_SE2 5 34" not in written
     for options in (["--rotations-only"], ["--inlier-scale", "1"]):
         assert rcd_json(command, graph, "--robust", *options)["rejected"] == []
 
@@ -99,15 +64,26 @@ def online(graph, unit):
 
 
 @pytest.mark.parametrize("solver, unit", [(online, 1), (batch, 1), (batch, 1e-200), (batch, 1e200)])
-def test_translations_expose_what_rotations_cannot(solver, unit):
-    missed_by_rotations = 0
+def test_lengths_may_have_any_unit(solver, unit):
     for seed in range(4):
         graph = drive(2000, seed=seed, false_fraction=0.9, planar=True)
         false, solution = np.flatnonzero(graph.false), solver(graph, unit)
         assert solution.rejected.tolist() == false.tolist()
         assert degrees_off(solution, graph.truth_xyzw).mean() <= 1.5
-        missed_by_rotations += len(np.setdiff1d(false, batch(graph, np.nan).rejected))
-    assert missed_by_rotations > 0
+
+
+@pytest.mark.parametrize("solver", [batch, online])
+def test_translations_expose_what_rotations_cannot(solver):
+    graph = drive(2000, seed=1, false_fraction=0.5, false_run=10, planar=True)
+    false = np.flatnonzero(graph.false)
+    assert solver(graph, 1).rejected.tolist() == false.tolist()
+    assert len(np.setdiff1d(false, batch(graph, np.nan).rejected)) > 0
+
+
+def test_an_absurd_translation_is_one_more_false_closure():
+    graph = drive(600, false_fraction=0.5)
+    graph.translations[np.flatnonzero(graph.false)[0]] = 1e99
+    assert batch(graph, 1).rejected.tolist() == np.flatnonzero(graph.false).tolist()
 
 
 @pytest.mark.parametrize("translation", [(1, 2), (0, 0, -np.inf), (np.inf, 0, 0), "far"])

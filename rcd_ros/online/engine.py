@@ -138,7 +138,7 @@ class Engine:
             seconds=self._seconds,
             evidence=Evidence(copy.problem, rotations, copy.kept),
             warnings=self.warnings,
-            inlier_scale=(self._inliers.mixture.scale or None) if self._inliers else None,
+            inlier_scale=self._inliers.scale if self._inliers else None,
         )
 
     def certify(self, pause: Callable[[], object] | None = None) -> Solution:

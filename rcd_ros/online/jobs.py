@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.slices import Sliced, finish
 from rcd_ros.solver.components import Outcome, optimise
@@ -22,23 +21,18 @@ class Copy:
 
 
 class Review(Copy):
-    """A fresh judgement of all loop closures. `follows` goes by edge number."""
+    """A fresh judgement of all loop closures."""
 
     selection: Selection
 
-    def __init__(
-        self, store: Store, follows: Array, scale: float | None, translations: bool, stamp: int
-    ) -> None:
+    def __init__(self, store: Store, scale: float | None, translations: bool, stamp: int) -> None:
         super().__init__(store)
         self.stamp, self.arrivals = stamp, store.index.arrival[self.numbers]
-        self._follows, self._scale, self._translations = follows[self.numbers], scale, translations
+        self._scale, self._translations = scale, translations
 
     def run(self) -> Sliced[None]:
         yield
-        problem, graph = self.problem, self.problem.graph
-        yield
-        moves = problem.known_translations() if self._translations else None
-        self.selection = yield from select(graph, problem.marks, self._follows, self._scale, moves)
+        self.selection = yield from select(self.problem, self._scale, self._translations)
 
 
 class Certification:

@@ -10,7 +10,6 @@ from rcd_ros.graph.records import Poses
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 from rcd_ros.solver.positions import recover_positions
-from rcd_ros.solver.robust.positions import recover_robust_positions
 from rcd_ros.solver.solution import Solution
 
 
@@ -23,7 +22,7 @@ class Snapshot:
     stamps: Array  # Seconds, or zero where the input gave none.
     given_positions: Array  # The input's, or the origin: where a first node stays.
     positions: Array
-    robust: bool  # Whether positions leave out the closures that contradict the others.
+    robust: bool = False  # Whether translations had a part in choosing the kept edges.
 
     @staticmethod
     def of(store: Store, solution: Solution, robust: bool) -> Snapshot:
@@ -36,8 +35,7 @@ class Snapshot:
         """The positions that best fit the kept edges' translations, given these rotations."""
         problem, kept = self.solution.evidence.problem, self.solution.evidence.kept
         edges = problem.pairs[kept], problem.translations[kept], problem.translation_weights[kept]
-        recover = recover_robust_positions if self.robust else recover_positions
-        positions = recover(*edges, self.solution.quaternions_xyzw, self.given_positions)
+        positions = recover_positions(*edges, self.solution.quaternions_xyzw, self.given_positions)
         return replace(self, positions=positions)
 
     def poses(self) -> Poses:

@@ -22,7 +22,6 @@ from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.intake import add_evidence, take_in
 from rcd_ros.solver.placement import assemble, regauge
 from rcd_ros.solver.proof.certificate import is_certified
-from rcd_ros.solver.robust.odometry import consecutive_pairs
 from rcd_ros.solver.robust.selection import checked_scale, select
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
 
@@ -106,18 +105,18 @@ def solve_problem(
 ) -> Solution:
     """`solve`, for input that is checked already. `robust` may judge the `translations`."""
     began, graph, scale = time.perf_counter(), problem.graph, checked_scale(inlier_scale)
-    kept, start, warnings = np.ones(graph.edges, bool), None, ()
+    kept, start = np.ones(graph.edges, bool), None
     if robust:
-        follows = consecutive_pairs(problem.ids, graph.pairs)
-        moves = problem.known_translations() if translations else None
-        selection = finish(select(graph, problem.marks, follows, scale, moves), pause)
-        kept, scale = selection.kept, selection.mixture.scale or None
-        graph, start = graph.with_edges(kept), selection.rotations
+        selection = finish(select(problem, scale, translations), pause)
+        kept, start = selection.kept, selection.rotations
+        graph = graph.with_edges(kept)
     if init != "auto":
         start = _start(problem, graph, init, seed)
     outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
     solution = _solution(problem, outcome, kept, began)
-    return replace(solution, inlier_scale=scale, warnings=warnings) if robust else solution
+    if robust:
+        return replace(solution, inlier_scale=selection.scale, warnings=selection.warnings)
+    return solution
 
 
 def certify(

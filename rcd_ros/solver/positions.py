@@ -8,10 +8,9 @@ import numpy as np
 
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.jit import Array
-from rcd_ros.quaternions import matrices
 from rcd_ros.slices import Sliced, finish
-from rcd_ros.solver.sparse.laplacian import factorise
-from rcd_ros.solver.sparse.pattern import analyse
+from rcd_ros.solver.sparse.laplacian import LaplacianFactor, factorise
+from rcd_ros.solver.sparse.pattern import Pattern, analyse
 
 MOST_ITERATIONS = 5000
 
@@ -45,30 +44,64 @@ def recover_positions(
 
 def world_offsets(pairs: Array, translations: Array, rotations: Array) -> Array:
     """Each edge's translation, turned from its source's frame into the world's."""
-    return np.einsum("eij,ej->ei", matrices(rotations[pairs[:, 0]]), translations)
+    return turned(rotations.take(pairs[:, 0], axis=0), translations)
+
+
+def turned(rotations: Array, vectors: Array) -> Array:
+    """Each of the (n, 3) `vectors` under its one of the (n, 4) `rotations`."""
+    twice = 2.0 * cross(rotations, vectors)
+    return vectors + rotations[:, 3:] * twice + cross(rotations, twice)
+
+
+def squares(vectors: Array) -> Array:
+    return np.einsum("ij,ij->i", vectors, vectors)
+
+
+def cross(a: Array, b: Array) -> Array:
+    """Row by row, of the first three columns."""
+    product = np.empty((len(a), 3))
+    for x, y, z in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        product[:, x] = a[:, y] * b[:, z] - a[:, z] * b[:, y]
+    return product
 
 
 def fit_positions(graph: Graph, offsets: Array) -> Sliced[Array]:
     """The positions whose differences best fit `offsets`, each component wherever it falls."""
     pattern = yield from analyse(graph)
-    if pattern is None:
-        return (yield from _conjugate_gradients(graph, graph.divergence(offsets)))
-    factor, positions = (yield from factorise(graph, pattern)), np.zeros((graph.nodes, 3))
-    for _ in range(2):  # The second pass restores what heavy edges rounded away from light.
-        yield
-        step = graph.divergence(offsets - graph.differences(positions))
-        factor.solve(step.reshape(-1))
-        positions += step
+    solver = LeastSquares(graph, pattern)
+    positions = yield from solver.fit(offsets)
+    if pattern is not None:  # A second pass restores what heavy edges rounded away from light.
+        positions += yield from solver.fit(offsets - graph.differences(positions))
     return positions
 
 
-def _conjugate_gradients(graph: Graph, right: Array) -> Sliced[Array]:
+class LeastSquares:
+    """Fits vectors at the nodes to differences along the edges, as often as is asked.
+
+    Without the `pattern` of a factor it iterates, to this share of the first squared residual.
+    """
+
+    def __init__(self, graph: Graph, pattern: Pattern | None, tolerance: float = 1e-22) -> None:
+        self._graph, self._pattern, self._tolerance = graph, pattern, tolerance
+        self._factor: LaplacianFactor | None = None
+
+    def fit(self, offsets: Array) -> Sliced[Array]:
+        right = self._graph.divergence(offsets)
+        if self._pattern is None:
+            return (yield from _conjugate_gradients(self._graph, right, self._tolerance))
+        self._factor = self._factor or (yield from factorise(self._graph, self._pattern))
+        yield
+        self._factor.solve(right.reshape(-1))
+        return right
+
+
+def _conjugate_gradients(graph: Graph, right: Array, tolerance: float) -> Sliced[Array]:
     """For graphs that fill in. They are well connected, so the diagonal preconditions well."""
     degrees = np.maximum(graph.node_sums(graph.weights), 1e-300)[:, None]
     x, direction = np.zeros_like(right), right / degrees
     first = size = float((right * direction).sum())
     for _ in range(MOST_ITERATIONS):
-        if size <= 1e-22 * first:
+        if size <= tolerance * first:
             break
         yield
         image = graph.divergence(graph.differences(direction))

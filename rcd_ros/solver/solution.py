@@ -14,7 +14,6 @@ from rcd_ros.quaternions import angles
 from rcd_ros.slices import finish
 from rcd_ros.solver.descent import cost as costs
 from rcd_ros.solver.proof.residual_bound import residual_bound
-from rcd_ros.solver.robust.odometry import consecutive_pairs
 from rcd_ros.solver.robust.selection import suspects
 
 CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
@@ -84,8 +83,7 @@ class Solution:
         evidence, problem = self.evidence, self.evidence.problem
         if not evidence.kept.all():
             return np.empty(0, int)  # They were looked for, and are in `rejected`.
-        follows = consecutive_pairs(problem.ids, problem.pairs)
-        edges = finish(suspects(problem.graph, problem.marks, follows, evidence.rotations))
+        edges = finish(suspects(problem, evidence.rotations))
         used, numbers = np.unique(problem.edge_of_number, return_index=True)
         return numbers[used >= 0][edges]
 

@@ -4,41 +4,41 @@ from __future__ import annotations
 
 import math
 
-from rcd_ros.graph.arrays import Links, seen_across
+from rcd_ros.graph.arrays import Graph, Links, seen_across
 from rcd_ros.jit import Array, kernel
 from rcd_ros.quaternions import dot, load, store, trimmed
+from rcd_ros.slices import Sliced, spans
 
 MOST_CANDIDATES = 24
+EDGES_PER_SLICE = 5000
+
+
+def relocate(graph: Graph, free: Array, by: float, rotations: Array, kept: Array) -> Sliced[None]:
+    """Move each `free` node where more edges agree `by` this angle, and keep just those edges."""
+    for first, last in spans(len(free), 1 + EDGES_PER_SLICE * graph.nodes // graph.edges):
+        _relocate(graph.links, free[first:last], by, rotations, kept)
+        yield
 
 
 @kernel
-def relocate(links: Links, nodes: Array, angle: float, rotations: Array, kept: Array) -> int:
-    """Move each of `nodes` where more edges agree within `angle`, and keep just those edges.
-
-    Returns how many moved.
-    """
+def _relocate(links: Links, nodes: Array, angle: float, rotations: Array, kept: Array) -> None:
     ends, measured, _, start, degree, halves = links
-    cosine, moved = math.cos(0.5 * angle), 0
+    cosine = math.cos(0.5 * angle)
     for node in nodes:
-        first, last = start[node], start[node] + degree[node]
-        here = best = load(rotations, node)
-        most = 0
-        for at in range(first, last):
-            most += kept[halves[at] >> 1]
-        if 2 * most >= degree[node]:
+        own, most = halves[start[node] : start[node] + degree[node]], 0
+        for half in own:
+            most += kept[half >> 1]
+        if 2 * most >= len(own):
             continue
-        for at in range(first, last, 1 + degree[node] // MOST_CANDIDATES):
-            place, count = seen_across(ends, measured, rotations, halves[at]), 0
-            if abs(dot(place, here)) < cosine:
-                for other in range(first, last):
-                    opinion = seen_across(ends, measured, rotations, halves[other])
-                    count += abs(dot(place, opinion)) > cosine
-            if count > most:
+        here = best = load(rotations, node)
+        for at in range(0, len(own), 1 + len(own) // MOST_CANDIDATES):
+            place, count = seen_across(ends, measured, rotations, own[at]), 0
+            for half in own:
+                count += abs(dot(place, seen_across(ends, measured, rotations, half))) > cosine
+            if count > most and abs(dot(place, here)) < cosine:
                 best, most = place, count
         if best != here:
-            moved += 1
             store(rotations, node, trimmed(best))
-            for at in range(first, last):
-                opinion = seen_across(ends, measured, rotations, halves[at])
-                kept[halves[at] >> 1] = abs(dot(best, opinion)) > cosine
-    return moved
+            for half in own:
+                opinion = seen_across(ends, measured, rotations, half)
+                kept[half >> 1] = abs(dot(best, opinion)) > cosine

@@ -1,6 +1,7 @@
 """Runs of loop closures: neighbours along the odometry at both ends, that agree with each other.
 
 A run is true or false as a whole. Its members vouch for each other, so it is tested as one.
+Two closures agree if the loop that they make with the odometry between them is likely true.
 """
 
 from __future__ import annotations
@@ -15,112 +16,137 @@ from rcd_ros.quaternions import angles, inverses, products
 from rcd_ros.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.robust.mixture import LEAST_SPREAD, fit
-from rcd_ros.solver.robust.odometry import join, spanning_forest
+from rcd_ros.solver.positions import fit_positions, squares, turned, world_offsets
+from rcd_ros.solver.robust.edges import Edges
+from rcd_ros.solver.robust.model import MOST_SAMPLES, SURE, Loops, Model, extent_of
+from rcd_ros.solver.robust.odometry import join, order_along, spanning_forest
 
 REACH = 16  # Poses between neighbouring closures of a run.
 LONGEST = 128  # Poses in a run. Over more, drift would blur what its members have in common.
-AGREEMENT = 0.1  # Radians within which two links between the same trips support each other.
-MOST_LINKS = 400
+VOTERS = 64  # Runs that each run between two trips is compared with.
+PAIRS_PER_SLICE = 4000
 
 
 @dataclass(frozen=True)
 class Runs:
+    trusted: Array  # For each edge.
+    sign: Array  # For each edge: -1 where it points back along the odometry.
     closures: Array  # The edges that are not trusted.
     run: Array  # For each closure.
-    sign: Array  # For each closure: -1 where it points back along the odometry.
     sizes: Array  # For each run.
-    scale: float | None  # The noise seen in the short loops within runs.
+    first: Array  # The runs to start from: those that join the trips with the most support.
 
-    @staticmethod
-    def single(closures: Array) -> Runs:
-        count = len(closures)
-        return Runs(closures, np.arange(count), np.ones(count), np.ones(count, int), None)
+    def singly(self, edges: Array) -> Runs:
+        """The closures in the mask `edges`, each a run of its own."""
+        closures = self.closures[edges[self.closures]]
+        ones = np.ones(len(closures), int)
+        return Runs(self.trusted, self.sign, closures, np.arange(len(closures)), ones, ones > 0)
 
+    def any(self, edges: Array) -> Array:
+        """For each run, whether the mask `edges` has one of its members."""
+        return np.bincount(self.run, edges[self.closures], len(self.sizes)) > 0
 
-def _along_odometry(chains: Graph) -> tuple[Array, Array]:
-    """Each node's place when the trips are laid end to end, and the variance summed up to it."""
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import depth_first_order
-
-    nodes, trips = chains.nodes, np.flatnonzero(chains.anchor == np.arange(chains.nodes))
-    ends = np.flatnonzero(chains.links.degree <= 1)  # Start each trip at one of its ends.
-    starts = trips.copy()
-    owners, first = np.unique(chains.anchor[ends], return_index=True)
-    starts[np.searchsorted(trips, owners)] = ends[first]
-    pairs = np.vstack([chains.pairs, np.column_stack([starts[:-1], starts[1:]])])
-    matrix = coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes)).tocsr()
-    place = np.empty(nodes, np.int64)
-    place[depth_first_order(matrix, starts[0], False, False)] = np.arange(nodes)
-    steps = np.bincount(place[chains.pairs].max(axis=1), 1.0 / chains.weights, nodes)
-    return place, np.cumsum(steps)[place]
+    def members(self, runs: Array) -> Array:
+        """A mask of the edges in the mask `runs`."""
+        return np.bincount(self.closures, runs[self.run], len(self.trusted)) > 0
 
 
-def _neighbours(low: Array, high: Array) -> Array:
+class _DeadReckoning:
+    """Each edge as a claim that the world should turn by `turn`, and take `start` to `end`."""
+
+    def prepare(self, edges: Edges, tree: Array, trips: Graph) -> Sliced[None]:
+        graph, self.place = edges.graph, order_along(trips)
+        yield
+        rotations = spanning_tree(trips)
+        offsets = world_offsets(graph.pairs, edges.translations, rotations)
+        positions = yield from fit_positions(trips, offsets[tree])
+        self.back = back = np.diff(self.place[graph.pairs])[:, 0] < 0
+        self.ends = np.where(back[:, None], graph.pairs[:, ::-1], graph.pairs)
+        self.turn, self.extent = residuals(graph, rotations), extent_of(positions)
+        yield
+        self.start, self.end = positions[graph.pairs[:, 1]], positions[graph.pairs[:, 0]] + offsets
+        self.turn[back] = inverses(self.turn[back])
+        self.start[back], self.end[back] = self.end[back], self.start[back]
+        yield
+        self.noise = 1.0 / np.array([graph.weights, graph.weights**0.5, edges.translation_weights])
+        steps = np.minimum(self.noise[:, tree], 1e8)  # More would round away all that follows.
+        later = self.place[trips.pairs].max(axis=1)
+        self.summed = np.array([np.bincount(later, row, graph.nodes).cumsum() for row in steps])
+
+    def loops(self, a: Array, b: Array) -> Loops:
+        angle = angles(products(self.turn[a], inverses(self.turn[b])))
+        lever = self.start[b] - self.start[a]
+        gap = np.sqrt(squares(self.end[a] + turned(self.turn[a], lever) - self.end[b]))
+        first, second = (self.summed[:, self.place[self.ends[edge]]] for edge in (a, b))
+        path, own = np.abs(first - second).sum(axis=2), self.noise[:, a] + self.noise[:, b]
+        turning = np.array([own[0], path[0], path[1] ** 2])
+        shifting = np.vstack([0.5 * squares(lever) * turning, own[2], path[2]])
+        return Loops(angle, gap, turning, shifting, np.full(len(a), self.extent), np.ones(len(a)))
+
+    def agree(self, prior: Model, pairs: Array, surely: bool) -> Sliced[Array]:
+        """Whether each two closures do, under the model that these `pairs` make likeliest."""
+        model = yield from prior.fitted(self.loops(*pairs[:: 1 + len(pairs) // MOST_SAMPLES].T))
+        agreeing = []
+        for some in np.array_split(pairs, 1 + len(pairs) // PAIRS_PER_SLICE):
+            loops = self.loops(*some.T)
+            agreeing.append(model.evidence(loops) > SURE if surely else model.log_odds(loops) > 0.0)
+            yield
+        return np.concatenate(agreeing)
+
+
+def find_runs(edges: Edges, trusted: Array, prior: Model) -> Sliced[Runs]:
+    graph, closures = edges.graph, np.flatnonzero(~trusted)
+    if not trusted.any():
+        ones = np.ones(graph.edges, int)
+        return Runs(trusted, ones, closures, closures, ones, ~trusted)
+    tree = spanning_forest(graph, trusted)
+    trips, seen = graph.with_edges(tree), _DeadReckoning()
+    yield
+    yield from seen.prepare(edges, tree, trips)
+    first_trip, second_trip = trips.anchor[seen.ends].astype(np.int64).T
+    between = first_trip * graph.nodes + second_trip
+    voting = closures[edges.has_rotation[closures]]
+    near = voting[(yield from _neighbours(*seen.place[seen.ends[voting]].T))]
+    near = near[between[near[:, 0]] == between[near[:, 1]]]
+    agreeing = near[(yield from seen.agree(prior, near, surely=False))]
+
+    linked, later = join(graph.edges, agreeing)[0][closures], seen.place[seen.ends[closures, 1]]
+    begins = np.full(graph.edges, graph.nodes)
+    np.minimum.at(begins, linked, later)
+    pieces = linked + graph.edges * ((later - begins[linked]) // LONGEST)
+    leaders, run = np.unique(pieces, return_index=True, return_inverse=True)[1:]
+    yield
+    sizes, leaders = np.bincount(run), closures[leaders]  # One member of each run.
+    links = np.flatnonzero((first_trip != second_trip)[leaders] & edges.has_rotation[leaders])
+    support = yield from _support(seen, prior, leaders[links], between, sizes[links])
+    links = links[np.argsort(-support, kind="stable")]
+    first = np.zeros(len(sizes), bool)
+    first[links] = join(graph.nodes, trips.anchor[seen.ends[leaders[links]]])[1]
+    return Runs(trusted, np.where(seen.back, -1, 1), closures, run, sizes, first)
+
+
+def _neighbours(low: Array, high: Array) -> Sliced[Array]:
     """Pairs of closures whose ends are both close, a few for each."""
     found = []
     for offset in (0, REACH):
+        yield
         order = np.lexsort((low, high, (low + offset) // (2 * REACH)))
-        found += [np.column_stack([order[:-gap], order[gap:]]) for gap in (1, 2, 3, 4)]
-    a, b = np.concatenate(found).T
-    close = (np.abs(low[a] - low[b]) <= REACH) & (np.abs(high[a] - high[b]) <= REACH)
-    return np.column_stack(np.divmod(np.unique(a[close] * len(low) + b[close]), len(low)))
-
-
-def find_runs(graph: Graph, trusted: Array, scale: float | None) -> Sliced[Runs]:
-    closures = np.flatnonzero(~trusted)
-    if not trusted.any():
-        return Runs.single(closures)
-    chains = graph.with_edges(spanning_forest(graph, np.flatnonzero(trusted)))
+        for a, b in ((order[:-gap], order[gap:]) for gap in (1, 2, 3, 4)):
+            close = (np.abs(low[a] - low[b]) <= REACH) & (np.abs(high[a] - high[b]) <= REACH)
+            found.append(a[close] * len(low) + b[close])
     yield
-    place, variance = _along_odometry(chains)
-    yield
-    # Seen from the odometry's world frame, the members of a run have the same residual.
-    errors, ends = residuals(graph, spanning_tree(chains))[closures], graph.pairs[closures]
-    back = place[ends[:, 0]] > place[ends[:, 1]]
-    errors[back], ends[back] = inverses(errors[back]), ends[back, ::-1]
-    yield
-    near = _neighbours(*place[ends].T)
-    near = near[(chains.anchor[ends[near[:, 0]]] == chains.anchor[ends[near[:, 1]]]).all(axis=1)]
-    if not len(near):
-        return Runs.single(closures)
-    yield
-    a, b = near.T
-    apart = angles(products(errors[a], inverses(errors[b])))
-    loop = np.abs(variance[ends[a]] - variance[ends[b]]).sum(axis=1)
-    loop += (1.0 / graph.weights[closures[near]]).sum(axis=1)
-    mixture = yield from fit(apart, loop, np.zeros(len(near), int), scale)
-    linked, _ = join(len(closures), near[mixture.odds(apart, loop, 0) > 1.0])
-    later = place[ends[:, 1]]
-    begins = np.full(len(closures), graph.nodes)
-    np.minimum.at(begins, linked, later)
-    pieces = linked + len(closures) * ((later - begins[linked]) // LONGEST)
-    _, run, sizes = np.unique(pieces, return_inverse=True, return_counts=True)
-    seen = (
-        max(mixture.scale, LEAST_SPREAD / np.median(loop) ** 0.5) if mixture.gain > 10.0 else None
-    )
-    return Runs(closures, run, np.where(back, -1.0, 1.0), sizes, seen)
+    return np.column_stack(np.divmod(np.unique(np.concatenate(found)), max(len(low), 1)))
 
 
-def backbone(graph: Graph, trusted: Array) -> Sliced[Array]:
-    """The trusted edges, and as few others as connect the graph.
-
-    Two trips are joined by the edge that most others between them agree with. Ties go to the
-    edge that came first, which in a stream is the one that placed its node.
-    """
-    support = np.where(trusted, np.inf, 0.0)
-    chains = graph.with_edges(trusted)
-    if trusted.any() and chains.components > graph.components:
-        errors, trips = residuals(graph, spanning_tree(chains)), chains.anchor[graph.pairs]
-        back = trips[:, 0] > trips[:, 1]
-        errors[back] = inverses(errors[back])
-        links = np.flatnonzero(trips[:, 0] != trips[:, 1])
-        key = trips[links].min(axis=1).astype(np.int64) * graph.nodes + trips[links].max(axis=1)
-        order = np.argsort(key, kind="stable")
-        for own in np.split(links[order], np.flatnonzero(np.diff(key[order])) + 1):
-            if len(own) > 2:
-                own = own[:: 1 + len(own) // MOST_LINKS]
-                cosines = np.abs(np.einsum("ik,jk->ij", errors[own], errors[own]))
-                support[own] = (cosines > np.cos(AGREEMENT / 2)).sum(axis=1)
-                yield
-    return trusted | spanning_forest(graph, np.argsort(-support, kind="stable"))
+def _support(
+    seen: _DeadReckoning, prior: Model, links: Array, between: Array, votes: Array
+) -> Sliced[Array]:
+    """Each link's own `votes`, and those of the links `between` the same trips that agree."""
+    trips = between[links]
+    order = np.lexsort((-votes, trips))
+    first, last = np.searchsorted(trips[order], [trips, trips + 1])
+    link, rank = np.nonzero(np.arange(VOTERS) < (last - first)[:, None])
+    pairs = np.column_stack([link, order[first[link] + rank]])
+    link, voter = pairs[pairs[:, 0] != pairs[:, 1]].T
+    agrees = yield from seen.agree(prior, links[np.column_stack([link, voter])], surely=True)
+    return votes + np.bincount(link, agrees * votes[voter], len(links))

@@ -1,4 +1,4 @@
-"""Chooses the loop closures to keep, as the best of several searches."""
+"""Chooses the loop closures to keep, or names those that look false."""
 
 from __future__ import annotations
 
@@ -9,38 +9,31 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.graph.arrays import Graph
+from rcd_ros.graph.problem import Problem
+from rcd_ros.graph.records import ODOMETRY
 from rcd_ros.jit import Array
-from rcd_ros.quaternions import angles
 from rcd_ros.slices import Sliced
-from rcd_ros.solver.descent.cost import residuals
-from rcd_ros.solver.robust.mixture import LEAST_SPREAD, Mixture
-from rcd_ros.solver.robust.odometry import likely_odometry, spanning_forest
-from rcd_ros.solver.robust.openings import wide_open
-from rcd_ros.solver.robust.probe import PROBES
-from rcd_ros.solver.robust.runs import Runs, backbone, find_runs
-from rcd_ros.solver.robust.search import Search
+from rcd_ros.solver.placement import regauge, spanning_tree
+from rcd_ros.solver.robust.doubts import doubts
+from rcd_ros.solver.robust.edges import Edges, Units, normalised
+from rcd_ros.solver.robust.model import ARBITRARY_ANGLE, LEAST_ANGLE, SURE, Model
+from rcd_ros.solver.robust.odometry import likely_odometry
+from rcd_ros.solver.robust.runs import Runs, find_runs
+from rcd_ros.solver.robust.search import Verdict, judge, residual_angles, search, without_strays
 
-HEADROOM = 1.2
-# A rival lets in what would pass at the first multiple of the scale, and goes on under the second.
-RIVALS = (3.0, 1.0), (7.0, 1.0), (2.5, 2.5)
-# Near misses agree with each other, and the score credits each with the other's support. So where
-# there are any, a rival pays this much log likelihood for each further run that it keeps.
-PRICE_OF_A_RUN = 2.0
-MOST_RIVALS = 4  # Of each sort, while each beats the last.
-MOST_SEARCHES_AGAIN = 3  # After closures were found false by their translations.
-DENSE_DEGREE = 12.0  # From here on a graph without odometry is not tried from a tree.
-SUSPECT_ANGLE = np.radians(10.0)
-MOST_SEARCHED_EDGES = 100_000
+DENSE = 2.5  # Edges for each node, from which closures can outvote the odometry.
+MORE = 0.05  # Of all edges, that a start from all of them must keep to be believed.
+CHANCE = 10  # So few closures may fit by chance.
+SUSPECT_ANGLE = math.radians(10.0)  # Or up to thrice that, where an edge states as much noise.
 
 
 @dataclass(frozen=True)
 class Selection:
     kept: Array
-    trusted: Array
     rotations: Array
-    mixture: Mixture
-    unit_weight: float  # The weight that `mixture.scale` refers to: the median.
+    scale: float | None  # The angle by which a true edge of median weight is typically off.
+    warnings: tuple[str, ...] = ()
+    fit: tuple[Units, Model] | None = None  # By which to judge later closures, if there was a loop.
 
 
 def checked_scale(value: Any) -> float | None:
@@ -51,127 +44,70 @@ def checked_scale(value: Any) -> float | None:
     return float(value)
 
 
-def _in_median_units(graph: Graph) -> tuple[Graph, float]:
-    unit = float(np.median(graph.weights)) if graph.edges else 1.0
-    return Graph(graph.nodes, graph.pairs, graph.measured, graph.weights / unit, graph.given), unit
+def select(problem: Problem, scale: float | None, translations: bool = True) -> Sliced[Selection]:
+    """Keep the odometry, the likely closures, and enough to leave the components whole."""
+    prepared = yield from _prepare(problem, scale, translations, least_loops=1)
+    if prepared is None:
+        return Selection(np.ones(len(problem.weights), bool), spanning_tree(problem.graph), scale)
+    edges, verdict = prepared[0], (yield from _decide(problem, *prepared))
+    verdict = yield from without_strays(edges, verdict)
+    scale = scale or verdict.model.angle(2 * verdict.runs.trusted.sum() > verdict.kept.sum())
+    rotations, warnings = regauge(problem.graph, verdict.rotations), tuple(doubts(edges, verdict))
+    return Selection(verdict.kept, rotations, scale, warnings, (edges.units, verdict.model))
 
 
-def select(
-    graph: Graph,
-    marks: Array,
-    follows: Array,
-    scale: float | None,
-    translations: Array | None = None,
-) -> Sliced[Selection]:
-    """Keep the odometry, the likely closures, and enough to leave the components whole.
+def suspects(problem: Problem, rotations: Array) -> Sliced[Array]:
+    """Edges that look false, the worst first. `rotations` are the optimum of all edges.
 
-    `marks` and `follows` are those of `likely_odometry`. `translations` are NaN where unknown.
+    It takes three loops to tell noise from error. One round on the rotations says whether there may
+    be any, and only then does the search find out which they are.
     """
-    graph, unit = _in_median_units(graph)
-    yield
-    marked, trusted = marks == 1, likely_odometry(graph, marks, follows)
-    yield
-    best = yield from _search(graph, trusted, scale)
-    doubted = best.kept.sum() < 0.95 * graph.edges and graph.edges >= 2.5 * graph.nodes
-    if doubted and (trusted & ~marked).any():
-        other = yield from _search(graph, marked, scale)  # Perhaps the ids misled.
-        tighter = other.mixture.scale < 1.5 * best.mixture.scale or not best.convincing
-        noise = 3.0 * other.mixture.scale + LEAST_SPREAD
-        met, met_before = (
-            np.mean(angles(residuals(graph, search.rotations)) < noise) for search in (other, best)
-        )
-        if other.convincing and tighter and met > met_before and met > 0.4:
-            best = other
-    selection = Selection(best.kept, best.trusted, best.rotations, best.mixture, unit)
-    if translations is not None and not np.isnan(translations).all():
-        selection = yield from _without_open_loops(graph, selection, translations, scale)
-    return selection
+    prepared = yield from _prepare(problem, None, False, least_loops=3)
+    if prepared is None:
+        return np.empty(0, int)
+    edges, runs, prior = prepared
+    verdict = yield from judge(edges, runs, np.ones(edges.graph.edges, bool), rotations, prior)
+    unproven = np.minimum(verdict.log_odds, verdict.model.evidence(verdict.loops)) < SURE
+    if not (unproven & (verdict.loops.angle > SUSPECT_ANGLE)).any():
+        return np.empty(0, int)
+    verdict = yield from _decide(problem, edges, runs, prior)
+    false = ~verdict.kept & ~verdict.runs.members(np.abs(verdict.log_odds) < SURE)
+    off = residual_angles(edges, verdict.rotations)
+    stated = 4.0 * problem.weights**-0.5 * (edges.units.turn.deviation < 1.0)
+    found = np.flatnonzero(false & (off > stated.clip(SUSPECT_ANGLE, 3.0 * SUSPECT_ANGLE)))
+    return found[np.argsort(-off[found], kind="stable")]
 
 
-def _without_open_loops(
-    graph: Graph, selection: Selection, translations: Array, scale: float | None
-) -> Sliced[Selection]:
-    """Such closures have bent the estimate and kept true ones out, so the search starts again."""
-    trusted, known = selection.trusted, np.isfinite(translations).sum(axis=1) == 3
-    translations, gate = np.where(known[:, None], translations, 0.0), 2.0 * (scale or 0.0)
-    yield
-    tree = spanning_forest(graph, np.flatnonzero(trusted & known))
-    allowed = np.ones(graph.edges, bool)
-    for again in range(MOST_SEARCHES_AGAIN, -1, -1):
-        yield
-        rotations, kept = selection.rotations, selection.kept
-        found = yield from wide_open(graph, translations, rotations, tree, kept & known, gate)
-        # Those rejected anyway stay, or the mixture would think false closures rare.
-        allowed &= trusted | ~(found & known & kept)
-        if not again or allowed[kept].all():
-            break
-        search = yield from _search(graph.with_edges(allowed), trusted[allowed], scale)
-        kept = allowed.copy()
-        kept[allowed] = search.kept
-        selection = replace(
-            selection, kept=kept, rotations=search.rotations, mixture=search.mixture
-        )
-    return replace(selection, kept=kept & allowed)
+def _prepare(
+    problem: Problem, scale: float | None, translations: bool, least_loops: int
+) -> Sliced[tuple[Edges, Runs, Model] | None]:
+    """None if there is nothing to judge."""
+    if problem.graph.edges - problem.graph.nodes + problem.graph.components < least_loops:
+        return None
+    edges = yield from normalised(problem, translations)
+    trusted = yield from likely_odometry(problem, edges.has_rotation)
+    prior = Model.prior(edges.units, scale)
+    return None if trusted.all() else (edges, (yield from find_runs(edges, trusted, prior)), prior)
 
 
-def _search(graph: Graph, trusted: Array, scale: float | None) -> Sliced[Search]:
-    """Search upwards from a tree, and if that leaves doubt downwards from all edges.
+def _decide(problem: Problem, edges: Edges, runs: Runs, prior: Model) -> Sliced[Verdict]:
+    """Growing from the odometry copes with any share of false closures.
 
-    The first copes with any share of false closures, if there is odometry that drifts moderately.
-    The second needs no odometry, but a true majority.
+    If that rejects much of a dense graph, the ids may have misled, or the odometry drifts too far
+    to predict anything. Pruning from all edges needs no odometry, but a true majority.
     """
-    tree = yield from backbone(graph, trusted)
-    runs = yield from find_runs(graph, trusted, scale)
-    yield
-    up = Search(graph, trusted, tree, scale, HEADROOM)
-    if tree.all():
-        return up
-    tried = trusted.any() or 2 * graph.edges < DENSE_DEGREE * graph.nodes
-    if tried:
-        up = yield from _best_of_rivals(up, runs)
-        if up.kept.all() or (up.convincing and trusted.sum() > 0.5 * tree.sum()):
-            return up
-    down = Search(graph, trusted, np.ones(graph.edges, bool), scale, math.inf)
-    yield from down.settle(runs)
-    # False closures can be bent to fit each other, but only by calling it noise.
-    bent = up.fitted.gain > 3.0 and down.mixture.scale > 3.0 * up.mixture.scale and trusted.any()
-    return up if tried and (bent or up.fitted.score > down.fitted.score) else down
-
-
-def _best_of_rivals(best: Search, runs: Runs) -> Sliced[Search]:
-    yield from best.settle(runs)
-    for leniency, rise in RIVALS:
-        for _ in range(MOST_RIVALS):
-            rival = best.loosened(runs, leniency)
-            if rival is None:
-                break
-            rival.ceiling = rise * best.mixture.scale
-            yield from rival.settle(runs)
-            price = PRICE_OF_A_RUN if best.fitted.shape.near_misses else 0.0
-            more = max(rival.runs_kept - best.runs_kept, 0)
-            if rival.fitted.score <= best.fitted.score + 0.5 + price * more:
-                break
-            best = rival
-    return best
-
-
-def suspects(graph: Graph, marks: Array, follows: Array, rotations: Array) -> Sliced[Array]:
-    """Edges that look false at the least-squares `rotations`, the worst first.
-
-    One round says whether there are any. Only then does the search find out which they are.
-    """
-    graph, trusted = _in_median_units(graph)[0], likely_odometry(graph, marks, follows)
-    runs = yield from find_runs(graph, trusted, None)
-    if graph.edges - graph.nodes + graph.components < 3 or not len(runs.closures):
-        return np.empty(0, int)  # Too few loops to tell noise from error.
-    search = Search(graph, trusted, np.ones(graph.edges, bool), None, math.inf)
-    search.rotations = rotations.copy()
-    large = graph.edges > MOST_SEARCHED_EDGES
-    innovation, odds = yield from search.judge(runs, 4 if large else PROBES)
-    off = np.zeros(graph.edges)
-    off[runs.closures] = np.where(odds < 0.5, innovation, 0.0)[runs.run]
-    if off.max() > SUSPECT_ANGLE and not large:
-        selection = yield from select(graph, marks, follows, None)
-        off = angles(residuals(graph, selection.rotations)) * ~selection.kept
-    worst = np.argsort(-off, kind="stable")
-    return worst[off[worst] > SUSPECT_ANGLE]
+    grown = yield from search(edges, runs, prior)
+    dense = edges.graph.edges >= DENSE * edges.graph.nodes
+    if not dense or grown.kept.mean() > 1.0 - 2 * MORE or runs.first.all():
+        return grown
+    runs = yield from find_runs(edges, problem.marks == ODOMETRY, prior)
+    pruned = yield from search(edges, replace(runs, first=runs.sizes > 0), prior)
+    # A map can be folded until false closures fit it, but not without noise, shrinking, or the loss
+    # of the very edges that seemed to be odometry.
+    angle, gap = np.median(pruned.loops.angle), np.median(pruned.loops.gap)
+    fitting = residual_angles(edges, grown.rotations)[grown.runs.members(grown.log_odds > SURE)]
+    as_tight = len(fitting) < CHANCE or angle < 3.0 * np.median(fitting) + LEAST_ANGLE
+    unfolded = as_tight and angle < ARBITRARY_ANGLE / 3 and gap < 0.5
+    impartial = pruned.kept[grown.runs.trusted].mean() > 0.75 * pruned.kept.mean()
+    more = pruned.kept.mean() > grown.kept.mean() + MORE
+    return pruned if unfolded and impartial and more else grown
