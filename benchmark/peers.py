@@ -6,14 +6,17 @@ the spanning-tree start, and reading the answer back. The peers are timed in C++
 
 from __future__ import annotations
 
+import heapq
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import gtsam
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmark.graphs import Graph
+from rcd_ros.graph.records import Edge
 
 Job = Callable[[], gtsam.Values]
 
@@ -71,6 +74,76 @@ def gnc(graph: Graph, threshold: float) -> Job:
         return optimiser.optimize()
 
     return job
+
+
+def gnc_on_poses(edges: Sequence[Edge], odometry: Sequence[bool]) -> tuple[Callable, Callable]:
+    """GNC at its defaults, with the stated information, trusting `odometry` and starting from it.
+
+    Returns the job, and what turns its answer into quaternions by id and a count of outliers.
+    """
+    planar = all(edge.planar for edge in edges)
+    pose, between, prior = (
+        (gtsam.Pose2, gtsam.BetweenFactorPose2, gtsam.PriorFactorPose2)
+        if planar
+        else (gtsam.Pose3, gtsam.BetweenFactorPose3, gtsam.PriorFactorPose3)
+    )
+    factors, moves = gtsam.NonlinearFactorGraph(), [_pose(edge, planar) for edge in edges]
+    for edge, move in zip(edges, moves, strict=True):
+        factors.add(between(edge.source, edge.target, move, _noise(edge, planar)))
+    first = edges[0].source
+    factors.add(prior(first, pose(), gtsam.noiseModel.Unit.Create(3 if planar else 6)))
+
+    placed, start = {first: pose()}, gtsam.Values()
+    at = defaultdict(list)
+    for k, edge in enumerate(edges):
+        for node in edge[:2]:
+            at[node].append((not odometry[k], k))
+    frontier = sorted(at[first])
+    while frontier:  # A closure places a node only where no odometry can.
+        k = heapq.heappop(frontier)[1]
+        i, j = edges[k][:2]
+        for old, new, move in ((i, j, moves[k]), (j, i, moves[k].inverse())):
+            if new not in placed:
+                placed[new] = placed[old].compose(move)
+                for entry in at[new]:
+                    heapq.heappush(frontier, entry)
+    for node, value in placed.items():
+        start.insert(node, value)
+    parameters = gtsam.GncLMParams()
+    parameters.setKnownInliers([*np.flatnonzero(odometry).tolist(), len(edges)])
+
+    def job() -> tuple[gtsam.Values, np.ndarray]:
+        optimiser = gtsam.GncLMOptimizer(factors, start, parameters)
+        return optimiser.optimize(), optimiser.getWeights()
+
+    def read(answer: tuple[gtsam.Values, np.ndarray]) -> tuple[dict, int]:
+        values, weights = answer
+        poses = [gtsam.Pose3(values.atPose2(k)) if planar else values.atPose3(k) for k in placed]
+        turns = Rotation.from_matrix([found.rotation().matrix() for found in poses]).as_quat()
+        return dict(zip(placed, turns, strict=True)), int((weights < 0.5).sum())
+
+    return job, read
+
+
+def _pose(edge: Edge, planar: bool) -> gtsam.Pose2 | gtsam.Pose3:
+    x, y, z, w = edge.quaternion_xyzw
+    turn = gtsam.Rot3(w, x, y, z)
+    return (
+        gtsam.Pose2(*edge.translation[:2], turn.yaw())
+        if planar
+        else gtsam.Pose3(turn, edge.translation)
+    )
+
+
+def _noise(edge: Edge, planar: bool) -> gtsam.noiseModel.Gaussian:
+    """Where the information is missing or not definite, that of our weights stands in."""
+    matrix = np.zeros((6, 6))
+    matrix[np.triu_indices(6)] = edge.information or 0.0
+    axes = np.ix_(*[[0, 1, 5] if planar else [3, 4, 5, 0, 1, 2]] * 2)
+    information = (matrix + np.triu(matrix, 1).T)[axes]
+    if np.linalg.eigvalsh(information)[0] <= 0.0:
+        information = np.diag(np.repeat([edge.translation_weight, edge.weight], 3))[axes]
+    return gtsam.noiseModel.Gaussian.Information(information)
 
 
 def isam2(graph: Graph) -> Callable[[], tuple[np.ndarray, gtsam.Values]]:

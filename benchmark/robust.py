@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import rcd_ros
-from benchmark import peers
+from benchmark import peers, recorded
 from benchmark.graphs import Graph, by_node, from_file, from_simulation
 from benchmark.measure import Unfinished, in_child, measure
 from benchmark.online import percentiles, stream
+from benchmark.recorded import LIMIT
 from benchmark.report import Findings, Options, Row
 from rcd_ros import simulate
 from rcd_ros.formats import read_graph
@@ -22,7 +23,6 @@ from rcd_ros.formats import read_graph
 THRESHOLDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # degrees
 DRIVES = ((0.5, 1), (0.9, 1), (0.9, 5))  # share of closures that are false, length of their runs
 MANY_DRIVES, SEEDS = (*DRIVES, (0.5, 10), (0.9, 20)), 30
-LIMIT = 60.0  # seconds for one call
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,12 @@ def run(options: Options, findings: Findings) -> None:
         _compare(case, options, findings)
     _many_drives(options, findings)
     if not options.quick:
-        for name, truth, statistic in (
-            ("kitti_05_false_loops", "kitti_05_truth", "mean"),
-            ("ellis", "ellis_truth", "median"),
-        ):
-            graph = from_file(options.data / f"{name}.g2o")
-            case = Case(name, graph, _truth(options.data / f"{truth}.g2o"), statistic, 1.0)
-            _compare(case, options, findings)
+        graph, truth = (
+            from_file(options.data / "ellis.g2o"),
+            _truth(options.data / "ellis_truth.g2o"),
+        )
+        _compare(Case("ellis", graph, truth, "median", 1.0), options, findings)
+        recorded.run(options, findings)
 
 
 def _many_drives(options: Options, findings: Findings) -> None:
