@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from rcd_ros import simulate
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.slices import finish, spans
-from rcd_ros.solver.sparse import pattern
+from rcd_ros.solver.sparse import memory, pattern
 from rcd_ros.solver.sparse.blocks import BlockFactor, rounding_margin
 from rcd_ros.solver.sparse.dissection import dissection_order
 from rcd_ros.solver.sparse.pattern import analyse
@@ -19,6 +19,7 @@ from rcd_ros.solver.sparse.pattern import analyse
 @pytest.mark.parametrize("span", [7, 1000])
 def test_pattern_is_that_of_dense_elimination(monkeypatch, span):
     monkeypatch.setattr(spans, "__defaults__", (span,))
+    monkeypatch.setattr(memory, "SPAN", span)
     nodes, hubs = 200, (3, 150)
     pairs = random_graph(nodes, 500, 0.0, seed=0)[0]
     pairs = np.vstack([pairs, [(hub, k) for hub in hubs for k in range(nodes) if k != hub]])

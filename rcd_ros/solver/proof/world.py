@@ -59,19 +59,18 @@ class World:
         return Pattern(self.graph.nodes, self.graph.edges, order, position, start, rows, work)
 
     def held(self, pattern: Pattern) -> tuple[Array, Array]:
-        """The nodes and axes of the rows to hold, so that nothing is free but the cost can tell.
+        """The nodes and axes of the rows to hold, so that the cost has no free gauge left.
 
         A component with an orientation prior holds its world. Any other holds the node that the
         original's `pattern` eliminates last, and the rows of its world that are in no term.
         """
         roots = pattern.order[pattern.start[1:] == pattern.start[:-1]]
+        if self.graph is self.original:
+            return roots[:, None], np.arange(3)
+        worlds = self.graph.pairs[self.original.edges :, 1]
+        oriented, upright = np.split(worlds, [self.whole - self.original.edges])
         held = np.zeros((self.graph.nodes, 3), bool)
-        held[roots] = True
-        if self.graph is not self.original:
-            worlds = self.graph.pairs[self.original.edges :, 1]
-            oriented, upright = np.split(worlds, [self.whole - self.original.edges])
-            held[self.original.nodes :] = True
-            held[upright, 2] = False
-            held[oriented, 2] = True
-            held[roots[np.isin(self._world_of[roots], oriented)]] = False
+        held[roots[~np.isin(self._world_of[roots], oriented)]] = True
+        held[self.original.nodes :] = True
+        held[np.setdiff1d(upright, oriented), 2] = False
         return np.divmod(np.flatnonzero(held), 3)

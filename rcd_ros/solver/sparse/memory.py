@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced, spans
+from rcd_ros.slices import SPAN, Sliced, spans
 
 
 def filled(length: int, value: int, dtype: Any) -> Sliced[Array]:
     """`np.full`, for an array that is then written in no particular order."""
+    if length <= SPAN:
+        return np.full(length, value, dtype)
     array = np.empty(length, dtype)
     for first, last in spans(length):
         array[first:last] = value

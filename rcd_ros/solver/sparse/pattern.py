@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,7 @@ MESH_FILL = 16  # From this many entries an edge, a second ordering costs little
 SLICE = 150_000
 
 
-@dataclass(frozen=True)
-class Pattern:
+class Pattern(NamedTuple):
     """The strict lower triangle, for the first `nodes` and `edges` of a graph.
 
     Column `k` belongs to node `order[k]`, and has the rows `rows[start[k] : start[k + 1]]`,
@@ -89,7 +88,7 @@ def analyse(graph: Network) -> Sliced[Pattern | None]:
     rows = yield from filled(int(best.start[-1]), 0, Index)
     cursor = yield from copied(best.start, nodes + 1)
     yield from _walk(graph, edges, best.order, best.position, cursor, rows, most)
-    return replace(best, rows=rows)
+    return best._replace(rows=rows)
 
 
 def _counted(graph: Network, edges: int, order: Array, most: int) -> Sliced[Pattern | None]:
