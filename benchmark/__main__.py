@@ -12,7 +12,7 @@ import traceback
 from importlib import metadata
 from pathlib import Path
 
-from benchmark import batch, churn, large_map, live, online, paper, robust, scale, startup
+from benchmark import batch, churn, gravity, large_map, live, online, paper, robust, scale, startup
 from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
 from benchmark.report import Findings, Options, Row, markdown
@@ -32,6 +32,7 @@ SECTIONS = {
     "fill": scale.fill_in,
     "startup": startup.run,
     "robust": robust.run,
+    "gravity": gravity.run,
     "live": live.latency,
     "large_map": large_map.run,
     "soak": live.soak,

@@ -15,6 +15,7 @@ from rcd_ros.quaternions import exp
 from rcd_ros.slices import finish
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.preconditioner import Diagonal
+from rcd_ros.solver.sparse.dissection import dissection_order
 from rcd_ros.solver.warmup import warm_up_selection
 
 
@@ -49,6 +50,7 @@ def load_kernels(robust: bool) -> None:
     estimate.adopt(Copy(store).ages, estimate.orientations(slice(None)), np.zeros(3, int))
     finish(Diagonal(store).forward(np.zeros(9)))
     finish(Curvature(1).remember(3, 1.0, *np.eye(3)))
+    finish(dissection_order(store, store.nodes, store.edges))
     if robust:
         warm_up_selection()
     gc.collect()  # Loading makes a full collection due, which would take an update 40 ms.

@@ -22,7 +22,7 @@ class Point(NamedTuple):
 
     rotations: Array  # (n, 4)
     gradient: Array  # (3 n,)
-    costs: Array  # (m,)
+    costs: Array  # (m,), or empty where no local change will come.
     total: Array  # Their sum as two floats, so that taking one out again leaves no trace.
     changed: Array  # A count, and then the nodes whose gradient a local change has touched.
     listed: Array  # (n,) whether a node is among those.
@@ -66,8 +66,12 @@ def accumulate(links: Links, point: Point, first: int, last: int) -> None:
     rotations, gradient, costs, total, _, _, _ = point
     high, low = total[0], total[1]
     for edge in range(max(first, 0), last):
-        x, y, z, costs[edge] = _term(residual(ends, measured, rotations, edge), weights[edge])
-        high, low = _sum(high, low, costs[edge])
+        x, y, z, cost = _term(residual(ends, measured, rotations, edge), weights[edge])
+        if len(costs):
+            costs[edge] = cost
+            high, low = _sum(high, low, cost)
+        else:
+            high += cost
         _add(gradient, ends[2 * edge], x, y, z)
         _add(gradient, ends[2 * edge + 1], -x, -y, -z)
     total[0], total[1] = high, low
@@ -210,7 +214,7 @@ def residuals(graph: Network, rotations: Array) -> Array:
 def evaluate(graph: Network, rotations: Array) -> tuple[float, Array]:
     """The cost and the (n, 3) gradient."""
     unused = np.empty(0, np.int32), np.empty(0, bool), graph.field
-    point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(graph.edges), np.zeros(2), *unused)
+    point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(0), np.zeros(2), *unused)
     accumulate(graph.links, point, 0, graph.edges)
     if len(graph.field):
         accumulate_priors(point, 0, graph.nodes)

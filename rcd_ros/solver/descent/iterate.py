@@ -27,7 +27,7 @@ class Iterate:
 
     def __init__(self, graph: Network, rotations: Array, growing: bool) -> None:
         self.graph = graph
-        nodes, edges = len(rotations), len(graph.links.weights)
+        nodes, edges = len(rotations), len(graph.links.weights) if growing else 0
         zeros = column if growing else lambda *shape, dtype=float: np.zeros(shape, dtype)
         shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.field
         self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)

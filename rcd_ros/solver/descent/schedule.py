@@ -56,6 +56,7 @@ class Descent(Generic[AnyNetwork]):
         self.floor = 0.0  # The lowest cost in the basin is above this. No new edge lowers it.
         self._curvature, self._curvature_of = Curvature(depth=5), (0, 0)
         self._reopened = 0
+        self._stop_following()  # A shared factor may be following another descent's gradient.
         self.reopen()
 
     @property

@@ -93,7 +93,6 @@ class Proof:
         turns = nearest_rotations(blocks.transpose(0, 2, 1))
         start = regauge(self.graph, products(turns, frame))
         rival = Descent(self.graph, start, 1e-3 * descent.tolerance, descent.preconditioner)
-        rival.disturb()  # The factor that the two share remembers the gradient of the last to run.
         yield from rival.run()
         descent.disturb()
         descent.epochs += rival.epochs
