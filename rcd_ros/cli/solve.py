@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
             translations=settings.judges_translations,
         )
     ages, given = np.arange(solution.nodes), contents.positions
-    snapshot = Snapshot(solution, ages, contents.times, given, given, settings.judges_translations)
+    snapshot = Snapshot(solution, ages, contents.times, given, given)
     outcome = report.Outcome(contents, solution, warnings, reader.remainder)
     report.finish(
         args, outcome, lambda: snapshot.with_solved_positions().poses(), {"method": args.method}
