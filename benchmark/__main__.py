@@ -12,7 +12,20 @@ import traceback
 from importlib import metadata
 from pathlib import Path
 
-from benchmark import batch, churn, gravity, large_map, live, online, paper, robust, scale, startup
+from benchmark import (
+    batch,
+    churn,
+    files,
+    gravity,
+    large_map,
+    live,
+    messages,
+    online,
+    paper,
+    robust,
+    scale,
+    startup,
+)
 from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
 from benchmark.report import Findings, Options, Row, markdown
@@ -31,6 +44,8 @@ SECTIONS = {
     "growth": scale.growth,
     "fill": scale.fill_in,
     "startup": startup.run,
+    "files": files.run,
+    "messages": messages.run,
     "robust": robust.run,
     "gravity": gravity.run,
     "live": live.latency,

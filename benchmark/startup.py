@@ -14,7 +14,7 @@ from rcd_ros import Averager
 from rcd_ros.solver.warmup import warm_up
 
 IMPORTS = ["-c", "import numba, scipy.sparse.linalg"]
-EVERY_KERNEL = ["-c", "from benchmark.startup import load_kernels; load_kernels()"]
+EVERY_KERNEL = ["-m", "rcd_ros", "compile"]
 
 
 def load_kernels() -> None:

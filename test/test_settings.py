@@ -20,10 +20,9 @@ def test_shipped_yaml_holds_exactly_the_defaults():
     assert repr(shipped) == repr(asdict(Settings()))  # As text, so that 20 is not 20.0.
 
 
-@pytest.mark.parametrize("path, names", [("node.md", SPECS), ("integrations.md", PRESETS)])
-def test_the_manual_lists_every_parameter_and_preset(path, names):
-    page = (ROOT / "docs" / path).read_text()
-    assert [name for name in names if f"`{name}`" not in page] == []
+def test_node_page_lists_every_parameter_and_preset():
+    page = (ROOT / "docs/node.md").read_text()
+    assert [name for name in [*SPECS, *PRESETS] if f"`{name}`" not in page] == []
 
 
 def test_rviz_shows_the_latched_topics():

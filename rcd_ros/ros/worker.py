@@ -9,11 +9,12 @@ from collections.abc import Collection
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
-from rcd_ros.formats import write_result
+from rcd_ros.formats import write_graph
 from rcd_ros.formats.adapters.frames import FrameAdapter
+from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.formats.state.file import StateFile
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import GraphChange
+from rcd_ros.graph.records import IDENTITY, GraphChange
 from rcd_ros.jit import on_compile
 from rcd_ros.online.poses import PoseEngine
 from rcd_ros.ros.background import report_failure
@@ -77,8 +78,9 @@ class Worker:
             raise InputError("the graph is empty, so there is nothing to save")
         self._update()
         snapshot, store = self._engine.solved_snapshot(), graph.store
-        edges, rejected = store.table(store.by_arrival()), store.table(store.left_out())
-        write_result(path, snapshot.poses(), edges, rejected, graph.stamps)
+        write_graph(
+            path, graph, snapshot.poses(), store.left_out(), warn=self._health.logger.warning
+        )
         return f"wrote {store.nodes} poses ({snapshot.solution.status}) to {path}"
 
     def reset(self) -> str:
@@ -118,6 +120,7 @@ class Worker:
         for change in stored:
             self._graph.apply(change)
         warm_up(tell)
+        PoseGraph().apply(GraphChange([EdgeBuilder().edge(0, 1, IDENTITY, tell)]))  # Intake too.
         self._engine = PoseEngine(self._parameters.current, self._graph)
         self._health.clear("compiling")
         if self._state and stored:
