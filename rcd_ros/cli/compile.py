@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import time
+import zlib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,6 +15,7 @@ from rcd_ros.cli import console
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import keyframes, read_graph, write_result
 from rcd_ros.formats.builder import EdgeBuilder
+from rcd_ros.formats.state import records
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import IDENTITY, GraphChange
 from rcd_ros.jit import cache_folder
@@ -43,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
         for robust in (False, True):
             _replay(graph, Settings(robust=robust))
         _average()
+        records.read([(1, b"[0,null,null]", zlib.crc32(b"[0,null,null]"))], [], [])
     seconds = time.perf_counter() - args.started
     print(f"The compiled code is in {Path(folder).parent} ({seconds:.3g} s).")
     return 0

@@ -8,8 +8,8 @@ import signal
 from collections.abc import Iterator
 
 from rcd_ros.cli import console, options
-from rcd_ros.formats import keyframes
 from rcd_ros.formats.adapters.attitudes import Prior
+from rcd_ros.formats.reading import keyframe_order
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import Edge
@@ -73,7 +73,7 @@ def _play(args: argparse.Namespace) -> None:
                 player.play(_stamped(graph, args.rate, progress), args.rate)
         finally:
             player.close()
-    print(f"played {len(graph.edges):,} edges to {player.topic}")
+    print(f"played {len(graph.store.numbers()):,} edges to {player.topic}")
 
 
 def _stamped(
@@ -83,19 +83,21 @@ def _stamped(
 
     Each change of topic waits for acknowledgement, lest a prior make its node seem older.
     """
-    done, priors = 0, list[tuple[Prior, float]]()
-    for keyframe in keyframes(graph):
-        stamp = max(keyframe.stamps.values(), default=0.0)
-        for edge in keyframe.edges:
-            yield edge, stamp
-            done += 1
-            if progress:
-                progress(done, len(graph.edges))
-        priors += [(prior, stamp) for prior in zip(*keyframe.priors or (), strict=True)]
+    store, waiting = graph.store, dict[int, list[tuple[Prior, float]]]()
+    for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
+        waiting.setdefault(row, []).append(((store.ids[row], *prior), store.stamps[row]))
+    numbers, rows = keyframe_order(store)
+    stamped = zip(store.table(numbers), store.stamps[rows].tolist(), strict=True)
+    for done, (edge, stamp) in enumerate(stamped, start=1):
+        yield edge, stamp
         if rate:
-            yield from priors
-            priors.clear()
-    yield from priors
+            yield from waiting.pop(store.rows[edge.source], []) + waiting.pop(
+                store.rows[edge.target], []
+            )
+        if progress:
+            progress(done, len(numbers))
+    for priors in waiting.values():
+        yield from priors
 
 
 def _count(text: str) -> int:

@@ -21,7 +21,9 @@ from rcd_ros.formats.tum import is_tum, read_tum
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import Edge, GraphChange, Poses
+from rcd_ros.graph.records import ODOMETRY, Edge, GraphChange, Poses
+from rcd_ros.graph.store import Store
+from rcd_ros.jit import Array
 from rcd_ros.settings import Settings
 
 _MOST_NAMED = 5  # problems, and kinds of skipped things
@@ -59,13 +61,23 @@ def read_changes(
     return Reader(Path(path), settings, topic, warn, salvage).changes(progress)
 
 
+def keyframe_order(store: Store) -> tuple[Array, Array]:
+    """The edge numbers by the age of their younger node, and that node's row for each."""
+    numbers = store.by_arrival()
+    ends = store.ends_of(numbers)
+    ages = store.index.age[ends]
+    # Odometry goes first, so that a new node is placed by it and not by a loop closure.
+    order = np.lexsort((-ages.min(axis=1), store.marks[numbers] != ODOMETRY, ages.max(axis=1)))
+    return numbers[order], ends[order, ages[order].argmax(axis=1)]
+
+
 def keyframes(graph: PoseGraph) -> list[GraphChange]:
     """One change a node, in order of age: its pose, its priors, and its edges to older nodes."""
-    age, store = {node: index for index, node in enumerate(graph.nodes)}, graph.store
-    edges: list[list[Edge]] = [[] for _ in age]
-    # Odometry goes first, so that a new node is placed by it and not by a loop closure.
-    for edge in sorted(graph.edges, key=lambda e: (not e.odometry, -min(age[e[0]], age[e[1]]))):
-        edges[max(age[edge.source], age[edge.target])].append(edge)
+    store = graph.store
+    numbers, younger = keyframe_order(store)
+    edges: dict[int, list[Edge]] = {}
+    for row, edge in zip(younger.tolist(), store.table(numbers), strict=True):
+        edges.setdefault(row, []).append(edge)
     priors: dict[NodeId, list] = {}
     for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
         priors.setdefault(store.ids[row], []).append((store.ids[row], *prior))
@@ -75,13 +87,13 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
 
     return [
         GraphChange(
-            edges[place],
+            edges.get(row, []),
             own(graph.poses, node),
             own(graph.stamps, node),
             nodes=[node],
             priors=Priors.of(priors[node]) if node in priors else None,
         )
-        for node, place in age.items()
+        for node, row in store.rows.items()
     ]
 
 

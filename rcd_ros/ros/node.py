@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -20,6 +21,8 @@ _STOP_TIMEOUT = 3.0  # seconds; `ros2 launch` escalates after five
 # Python's default of 5 ms is what the solver thread would wait after each kernel, whenever
 # another thread is running Python code.
 _SWITCH_INTERVAL = 0.0005
+# Loading numba and a state file makes objects by the hundred thousand, and next to no garbage.
+_ALLOCATIONS_A_COLLECTION = 50_000
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -32,6 +35,7 @@ def main(args: Sequence[str] | None = None) -> int:
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
     sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
     try:
         require_ros()
         return _serve(args, signals)

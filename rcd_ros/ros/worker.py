@@ -117,18 +117,21 @@ class Worker:
         """Messages queue up meanwhile."""
         stored = self._state.take_stored() if self._state else []
         on_compile(tell := lambda text: self._health.condition("compiling", text))
-        for change in stored:
-            self._graph.apply(change)
+        resumed = bool(stored)
+        while stored:
+            self._graph.apply(stored.pop(0))
+        self._engine = PoseEngine(self._parameters.current, self._graph)
+        if self._state and resumed:  # Its first estimate need not wait for the other kernels.
+            edges = self._engine.report().edges
+            self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
+            self._outputs.mark_changed()
+            self._outputs.publish(self._engine, self._store)
         warm_up(tell)
         PoseGraph().apply(GraphChange([EdgeBuilder().edge(0, 1, IDENTITY, tell)]))  # Intake too.
-        self._engine = PoseEngine(self._parameters.current, self._graph)
         self._health.clear("compiling")
-        if self._state and stored:
-            self._outputs.mark_changed()
-            edges = len(self._graph.store)
-            self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
         gc.freeze()  # The cycle collector need not go through numba's objects again and again.
-        self._outputs.announce_ready()
+        if not resumed:
+            self._outputs.announce_ready()
         self._health.logger.info("ready")
 
     def _step(self) -> float:

@@ -177,9 +177,13 @@ class StateFile:
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def _read(self) -> list[GraphChange]:
-        nodes = self._db.execute("SELECT age, record, crc FROM nodes ORDER BY age").fetchall()
-        edges = self._db.execute("SELECT number, record, crc FROM edges ORDER BY number").fetchall()
-        claims = self._db.execute("SELECT edge, scope FROM claims ORDER BY edge")
+        nodes = self._db.execute(
+            "SELECT age, CAST(record AS BLOB), crc FROM nodes ORDER BY age"
+        ).fetchall()
+        edges = self._db.execute(
+            "SELECT number, CAST(record AS BLOB), crc FROM edges ORDER BY number"
+        ).fetchall()
+        claims = self._db.execute("SELECT edge, scope FROM claims ORDER BY edge").fetchall()
         changes, keys = records.read(nodes, edges, claims)
         self._node_keys, self._edge_keys = _Keys([age for age, _, _ in nodes]), _Keys(keys)
         return changes
