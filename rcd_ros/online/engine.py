@@ -71,7 +71,9 @@ class Engine:
             raise InputError(f"budget must be None or seconds from 0 up, not {budget!r}")
         return self._update(budget, polish=budget is None or not self._has_new_edges)
 
-    def _update(self, budget: float | None, polish: bool) -> Report:
+    def _update(
+        self, budget: float | None, polish: bool, interrupted: Callable[[], bool] = bool
+    ) -> Report:
         now = began = perf_counter()
         deadline, longest = math.inf if budget is None else began + budget, 0.0
         self._has_new_edges = False
@@ -80,7 +82,7 @@ class Engine:
         while self._work_one_slice():
             before, now = now, perf_counter()
             longest = max(longest, now - before)
-            if now + longest > deadline:
+            if now + longest > deadline or interrupted():
                 break
         self._seconds += now - began
         return self.report()

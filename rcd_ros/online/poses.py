@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import filterfalse, islice
 
 import numpy as np
@@ -91,9 +92,12 @@ class PoseEngine(Engine):
         self._moves += bool(delta.removed_nodes or set(delta.posed).difference(delta.added_nodes))
         self.graph.prune(delta)
 
-    def work(self, budget: float, idle: bool) -> Report:
-        """`update`, for a caller that knows best whether more edges are about to come."""
-        return self._update(budget, polish=idle)
+    def work(self, budget: float, idle: bool, input_waits: Callable[[], bool]) -> Report:
+        """`update`, for a caller that knows best whether more edges are about to come.
+
+        Work that is left over from earlier edges gives way to waiting input.
+        """
+        return self._update(budget, idle, bool if self._has_new_edges else input_waits)
 
     def poses(self) -> Poses:
         """A copy, oldest first."""

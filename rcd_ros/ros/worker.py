@@ -207,7 +207,8 @@ class Worker:
             self._outputs.mark_changed()
         before, began = self._engine.report(), time.monotonic()
         idle = began > self._changed_at + _POLISH_AFTER
-        report = self._engine.work(self._parameters.current.time_budget_ms / 1e3, idle)
+        budget = self._parameters.current.time_budget_ms / 1e3
+        report = self._engine.work(budget, idle, lambda: len(self._inbox) > 0)
         if before.status == "in_progress" or report != before:
             self._outputs.update_seconds = time.monotonic() - began
             self._outputs.mark_changed()
