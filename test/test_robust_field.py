@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from rcd_ros import Averager, solve
 from rcd_ros.formats import read_graph
-from rcd_ros.simulate import angular_errors, drive, field_drive, sfm_graph
+from rcd_ros.simulate import angular_errors, drive, field_drive, sfm_graph, sparse_random_graph
 
 SOLVING = pytest.mark.parametrize("command", ["solve", "replay"])
 
@@ -186,6 +186,24 @@ def test_weights_of_any_size(unit):
 def test_clean_generated_graphs_raise_no_suspicion(make):
     graph = make()
     assert len(solve(graph.pairs, graph.quaternions_xyzw, certify=False).suspects) == 0
+
+
+def test_odometry_that_predicts_nothing_does_not_condemn_a_clean_graph():
+    graph = sparse_random_graph(2000, 3, 0.1)
+    edges = graph.pairs, graph.quaternions_xyzw
+    assert len(solve(*edges, certify=False, robust=True).rejected) < 10
+    assert len(solve(*edges, certify=False).suspects) == 0
+
+
+@pytest.mark.parametrize("same_place, run", [(False, 5), (True, 1)])
+def test_rotations_alone_without_weights_can_find_no_closure_true(same_place, run):
+    graph = field_drive(1500, 0.002, 0, 0.9, run, True, same_place=same_place, true_closures=0)
+    assert error(solve(graph.pairs, graph.quaternions_xyzw, robust=True), graph) < 10
+
+
+def test_a_few_true_runs_among_very_many_false_closures_set_the_scale():
+    graph = drive(2000, seed=13, false_fraction=0.9)
+    assert error(solve(graph.pairs, graph.quaternions_xyzw, robust=True), graph) < 1.5
 
 
 def test_suspects_are_false():

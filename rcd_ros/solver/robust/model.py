@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -102,10 +103,12 @@ class Model:
 
     def fitted(self, loops: Loops) -> Sliced[Model]:
         """The likeliest scales and shares: from a grid the first time, and else from these."""
-        stride = 1 + len(loops.angle) // MOST_SAMPLES
-        sample, best = Loops(*(column[..., ::stride] for column in loops)), self
-        for shift in (-4, -2, 0, 2, 4) if self.score == -math.inf else ():
-            grid = self.scales + shift * SHIFTS + np.arange(-6, 7)[:, None] * TURNS
+        sizes, best = np.digitize(loops.closures, RUN_SIZES), self
+        strides = (1 + np.bincount(sizes) // MOST_SAMPLES)[sizes]  # A rare class is taken whole.
+        chosen = np.flatnonzero(np.arange(len(sizes)) % strides == 0)
+        sample, stride = Loops(*(column[..., chosen] for column in loops)), strides[chosen]
+        for shift, misses in product((-4, -2, 0, 2, 4), (0, -5)) if self.score == -math.inf else ():
+            grid = self.scales + np.arange(-6, 7)[:, None] * TURNS + (0, 0, 0, shift, shift, misses)
             best = max(best, self._best_of(grid, sample, stride), key=lambda model: model.score)
             yield
         moves = np.vstack([np.eye(len(USUAL)), TURNS, SHIFTS, [0, 1, -1, 0, 0, 0]])
@@ -120,12 +123,12 @@ class Model:
                 reached = best.score
         return best
 
-    def _best_of(self, scales: Array, loops: Loops, weight: float) -> Model:
-        """Each row of `scales` is a candidate, and each loop stands for `weight` of them."""
+    def _best_of(self, scales: Array, loops: Loops, weight: Array) -> Model:
+        """Each row of `scales` is a candidate, and each loop stands for its `weight` of them."""
         scales = scales.clip(self.lowest, self.highest)
         true, false = _likelihoods(loops, scales)
         sizes = np.digitize(loops.closures, RUN_SIZES)
-        members = weight * np.eye(len(self.shares))[sizes]
+        members = weight[:, None] * np.eye(len(self.shares))[sizes]
         counts, shares = members.sum(axis=0), np.full((len(scales), len(self.shares)), 0.5)
         # Expectation-maximisation. One true run is imagined, spread over the classes, and in each
         # class one more that is as true as runs are overall, or more so the longer it is.
@@ -137,7 +140,7 @@ class Model:
             shares = (found + overall**roots) / (counts + imagined + 1.0)
         excess = scales - self.expected
         surprise = np.where(excess > 0.0, 0.5 * excess**2, -CAUTION * excess)
-        scores = weight * np.log(mixed).sum(axis=1) - surprise.sum(axis=1)
+        scores = np.log(mixed) @ weight - surprise.sum(axis=1)
         best = int(scores.argmax())
         return replace(self, scales=scales[best], shares=shares[best], score=float(scores[best]))
 

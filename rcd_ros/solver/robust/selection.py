@@ -94,20 +94,23 @@ def _decide(problem: Problem, edges: Edges, runs: Runs, prior: Model) -> Sliced[
     """Growing from the odometry copes with any share of false closures.
 
     If that rejects much of a dense graph, the ids may have misled, or the odometry drifts too far
-    to predict anything. Pruning from all edges needs no odometry, but a true majority.
+    to predict anything. Pruning from all edges needs no odometry, but a true majority. Where
+    nothing speaks for the odometry of a sparse graph, it counts if it finds that graph clean.
     """
     grown = yield from search(edges, runs, prior)
+    fitting = residual_angles(edges, grown.rotations)[grown.runs.members(grown.log_odds > SURE)]
+    supported = len(fitting) >= CHANCE or edges.units.turn.deviation < 1.0
     dense = edges.graph.edges >= DENSE * edges.graph.nodes
-    if not dense or grown.kept.mean() > 1.0 - 2 * MORE or runs.first.all():
+    doubted = grown.kept.mean() < (0.9 if dense else 0.0 if supported else 0.8)
+    if not doubted or runs.first.all():
         return grown
     runs = yield from find_runs(edges, problem.marks == ODOMETRY, prior)
     pruned = yield from search(edges, replace(runs, first=runs.sizes > 0), prior)
     # A map can be folded until false closures fit it, but not without noise, shrinking, or the loss
     # of the very edges that seemed to be odometry.
     angle, gap = np.median(pruned.loops.angle), np.median(pruned.loops.gap)
-    fitting = residual_angles(edges, grown.rotations)[grown.runs.members(grown.log_odds > SURE)]
     as_tight = len(fitting) < CHANCE or angle < 3.0 * np.median(fitting) + LEAST_ANGLE
     unfolded = as_tight and angle < ARBITRARY_ANGLE / 3 and gap < 0.5
     impartial = pruned.kept[grown.runs.trusted].mean() > 0.75 * pruned.kept.mean()
-    more = pruned.kept.mean() > grown.kept.mean() + MORE
+    more = pruned.kept.mean() > (grown.kept.mean() + MORE if dense else 0.99)
     return pruned if unfolded and impartial and more else grown
