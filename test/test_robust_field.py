@@ -58,6 +58,11 @@ def test_real_drives(command, data, tmp_path, name, truth, most):
     assert any("no loop closure fits" in line for line in result["warnings"]) == ("08" in name)
 
 
+def test_a_real_drive_without_a_true_closure_needs_no_stated_noise(data):
+    result = rcd_json("solve", data / "field/kitti_08_0.80.g2o", "--robust", "--weights", "unit")
+    assert len(result["rejected"]) == 132
+
+
 @SOLVING
 def test_ring_city_keeps_its_closures(command, data):
     assert len(rcd_json(command, data / "field/ringCity.g2o", "--robust")["rejected"]) <= 9
@@ -180,7 +185,7 @@ def test_weights_of_any_size(unit):
     [
         lambda: drive(110_000),
         lambda: field_drive(3000, heavy_tails=True),
-        lambda: sfm_graph(200, 0.2, 0.3),
+        lambda: sfm_graph(200, 0.2, 0.5),
     ],
 )
 def test_clean_generated_graphs_raise_no_suspicion(make):

@@ -1,8 +1,7 @@
 """How likely a loop is to be true, given by how much it fails to close.
 
-A true loop is open by noise: Student's t over its angle and its gap together. A false one is open
-as two arbitrary poses of it are, though it may be a near miss in angle. The scales of the noise and
-the share of true loops are those most likely, given the stated weights and all the loops.
+A true loop is open by noise: Student's t over its angle and gap together. A false one is open as
+two arbitrary poses of it are, or is a near miss in angle. The stated weights are a prior on scales.
 """
 
 from __future__ import annotations
@@ -25,6 +24,7 @@ USUAL = np.array([0.02, 0.02, 0.05, 0.5, 0.1, 0.05])  # Expected where the weigh
 HIGHEST = np.array([1.0, 1.0, 0.3, 10.0, 1.0, 10.0])
 TURNS, SHIFTS = np.array([[1.0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])
 CAUTION = 0.3  # Stated noise is often too large, so a scale e times smaller costs only this much.
+DISCOUNT = 0.75  # On loops of odometry, lest faint evidence add up to calling it bad.
 
 FREEDOM = 6.0  # Of Student's t.
 ARBITRARY_ANGLE, NEAR_MISS = 1.5, 0.15  # Radians.
@@ -66,6 +66,7 @@ class Model:
     highest: Array
     shares: Array  # Of true runs, for each class of size.
     tolerance: float  # The caller calls a loop true that is open by this angle, or share.
+    discount: float  # DISCOUNT while neither weights nor a fit have given the odometry's noise.
     score: float = -math.inf  # The log posterior, against all loops being arbitrary.
 
     @staticmethod
@@ -79,7 +80,8 @@ class Model:
         if scale:
             highest[:3] = lowest[:3] = math.log(scale), math.log(scale), lowest[BIAS]
         expected, shares = expected.clip(lowest, highest), np.full(len(RUN_SIZES) + 1, 0.5)
-        return Model(expected, expected, lowest, highest, shares, 2.0 * (scale or 0.0))
+        discount = 1.0 if scale or turn < 1.0 else DISCOUNT
+        return Model(expected, expected, lowest, highest, shares, 2.0 * (scale or 0.0), discount)
 
     def angle(self, of_odometry: bool) -> float:
         return math.exp(self.scales[ODOMETRY_TURN if of_odometry else CLOSURE_TURN])
@@ -87,7 +89,7 @@ class Model:
     def with_odometry_fixed(self) -> Model:
         fixed = np.isin(np.arange(len(USUAL)), (ODOMETRY_TURN, BIAS, ODOMETRY_SHIFT))
         lowest, highest = np.where(fixed, self.scales, [self.lowest, self.highest])
-        return replace(self, lowest=lowest, highest=highest)
+        return replace(self, lowest=lowest, highest=highest, discount=1.0)
 
     def evidence(self, loops: Loops) -> Array:
         """For each loop, the log of its likelihood if true over that if false."""
@@ -127,6 +129,7 @@ class Model:
         """Each row of `scales` is a candidate, and each loop stands for its `weight` of them."""
         scales = scales.clip(self.lowest, self.highest)
         true, false = _likelihoods(loops, scales)
+        true[:, loops.angle_variance[:BIAS].argmax(axis=0) == ODOMETRY_TURN] *= self.discount
         sizes = np.digitize(loops.closures, RUN_SIZES)
         members = weight[:, None] * np.eye(len(self.shares))[sizes]
         counts, shares = members.sum(axis=0), np.full((len(scales), len(self.shares)), 0.5)

@@ -103,8 +103,7 @@ def find_runs(edges: Edges, trusted: Array, prior: Model) -> Sliced[Runs]:
     trips, seen = graph.with_edges(tree), _DeadReckoning()
     yield
     yield from seen.prepare(edges, tree, trips)
-    first_trip, second_trip = trips.anchor[seen.ends].astype(np.int64).T
-    between = first_trip * graph.nodes + second_trip
+    between = trips.anchor[seen.ends].astype(np.int64) @ (graph.nodes, 1)  # Names the two trips.
     voting = closures[edges.has_rotation[closures]]
     near = voting[(yield from _neighbours(*seen.place[seen.ends[voting]].T))]
     near = near[between[near[:, 0]] == between[near[:, 1]]]
@@ -117,11 +116,12 @@ def find_runs(edges: Edges, trusted: Array, prior: Model) -> Sliced[Runs]:
     leaders, run = np.unique(pieces, return_index=True, return_inverse=True)[1:]
     yield
     sizes, leaders = np.bincount(run), closures[leaders]  # One member of each run.
-    links = np.flatnonzero((first_trip != second_trip)[leaders] & edges.has_rotation[leaders])
+    ends = trips.anchor[seen.ends[leaders]]
+    links = np.flatnonzero((ends[:, 0] != ends[:, 1]) & edges.has_rotation[leaders])
     support = yield from _support(seen, prior, leaders[links], between, sizes[links])
     links = links[np.argsort(-support, kind="stable")]
     first = np.zeros(len(sizes), bool)
-    first[links] = join(graph.nodes, trips.anchor[seen.ends[leaders[links]]])[1]
+    first[links] = join(graph.nodes, ends[links])[1]
     return Runs(trusted, np.where(seen.back, -1, 1), closures, run, sizes, first)
 
 

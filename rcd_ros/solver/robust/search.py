@@ -43,7 +43,6 @@ def judge(
 ) -> Sliced[Verdict]:
     """Solve for the `kept` edges from the rotations `start`, and fit the `model` again."""
     descent = Descent(edges.graph.with_edges(kept), start.copy(), tolerance=1e-5)
-    yield
     yield from descent.run(STEPS_PER_ROUND)
     pattern = yield from descent.preconditioner.pattern()
     if twisted and pattern is not None and pattern.work <= MOST_RESTARTED_WORK:

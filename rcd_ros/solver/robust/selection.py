@@ -101,8 +101,7 @@ def _decide(problem: Problem, edges: Edges, runs: Runs, prior: Model) -> Sliced[
     fitting = residual_angles(edges, grown.rotations)[grown.runs.members(grown.log_odds > SURE)]
     supported = len(fitting) >= CHANCE or edges.units.turn.deviation < 1.0
     dense = edges.graph.edges >= DENSE * edges.graph.nodes
-    doubted = grown.kept.mean() < (0.9 if dense else 0.0 if supported else 0.8)
-    if not doubted or runs.first.all():
+    if runs.first.all() or grown.kept.mean() > (0.9 if dense else 0.0 if supported else 0.8):
         return grown
     runs = yield from find_runs(edges, problem.marks == ODOMETRY, prior)
     pruned = yield from search(edges, replace(runs, first=runs.sizes > 0), prior)
