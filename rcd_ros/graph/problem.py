@@ -5,14 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
 from rcd_ros.jit import Array
-
-_LEAST_TRANSLATION_WEIGHT = 0.01  # A deviation of 10 m. Anything wider is a placeholder.
 
 
 @dataclass
@@ -43,8 +39,3 @@ class Problem:
         if self.priors is not None:
             bound[self.priors.nodes] = True
         return bound
-
-    def known_translations(self) -> Array:
-        """NaN for an edge that measures a rotation alone."""
-        unknown = self.translation_weights < _LEAST_TRANSLATION_WEIGHT
-        return np.where(unknown[:, None], np.nan, self.translations)

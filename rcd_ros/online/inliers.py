@@ -63,7 +63,9 @@ class Inliers:
             return
         self._held.pop(number, None)
         self._changes = self._withdrawn_at = self._changes + 1
-        self._doubts += self._store.is_kept(number)  # Others may have lost out to it.
+        store = self._store
+        rejected = len(store) - store.prior_count - store.edges - len(self._held)
+        self._doubts += rejected > 0 and store.is_kept(number)  # They may have lost out to it.
 
     def reconnect(self) -> None:
         """Where removals have cut the graph, let rejected edges join it again."""

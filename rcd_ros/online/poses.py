@@ -115,7 +115,7 @@ class PoseEngine(Engine):
 
     def snapshot(self) -> Snapshot:
         self._place_new_nodes()
-        return Snapshot.of(self._store, self.solution(), self.settings.judges_translations)
+        return Snapshot.of(self._store, self.solution())
 
     def solved_snapshot(self) -> Snapshot:
         snapshot = self.snapshot()

@@ -22,14 +22,13 @@ class Snapshot:
     stamps: Array  # Seconds, or zero where the input gave none.
     given_positions: Array  # The input's, or the origin: where a first node stays.
     positions: Array
-    robust: bool = False  # Whether translations had a part in choosing the kept edges.
 
     @staticmethod
-    def of(store: Store, solution: Solution, robust: bool) -> Snapshot:
+    def of(store: Store, solution: Solution) -> Snapshot:
         columns = store.index.age, store.stamps, store.given_positions, store.positions
         order = store.by_age()
         ages, stamps, given, positions = (values[order].copy() for values in columns)
-        return Snapshot(solution, ages, stamps, given, positions, robust)
+        return Snapshot(solution, ages, stamps, given, positions)
 
     def with_solved_positions(self) -> Snapshot:
         """The positions that best fit the kept edges' translations, given these rotations."""

@@ -91,7 +91,8 @@ class Solution:
     def density(self) -> float:
         """The paper's measure: 0 for a single loop or less, 1 for a complete graph."""
         low, high = np.sort(self.evidence.problem.pairs, axis=1).astype(np.int64).T
-        joined, n = len(np.unique(low * len(self.evidence.problem.ids) + high)), self.nodes
+        keys, n = np.sort(low * self.nodes + high), self.nodes
+        joined = int(np.count_nonzero(np.diff(keys, prepend=-1)))
         complete = n * (n - 1) // 2
         return max(0.0, (joined - n) / (complete - n)) if n > 3 else float(0 < joined == complete)
 
