@@ -20,7 +20,8 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds only. The rest of `fastmath` would break NaN checks and rounding bounds.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+# Without numba's runtime a kernel cannot allocate, and need not count references to its arrays.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "_nrt": False, "error_model": "numpy"}
 
 COMPILE_NOTICE = "Compiling the solver for this machine. This happens once, in under a minute."
 
@@ -43,7 +44,7 @@ def cache_folder(module: str) -> str | None:
     numba checks only the file of the function it loads, not those of the functions it calls, so
     the folder is named after all their sources. It is never inside the installation.
     """
-    digest = hashlib.sha256(b"".join(sorted(_sources(module))))
+    digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *sorted(_sources(module))]))
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     uid = os.getuid() if hasattr(os, "getuid") else 0
     bases = [Path(base, "rcd_ros") for base in (os.environ.get("NUMBA_CACHE_DIR"), user) if base]
@@ -61,7 +62,7 @@ def cache_folder(module: str) -> str | None:
     return None
 
 
-def kernel(function: Function, **more: Any) -> Function:
+def kernel(function: Function) -> Function:
     """Compile `function` on first use, cached and with the GIL released.
 
     Kernels allocate nothing and validate nothing: their callers do both.
@@ -71,7 +72,7 @@ def kernel(function: Function, **more: Any) -> Function:
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:
         options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        compiled: Any = numba.njit(**options, **more)(function)
+        compiled: Any = numba.njit(**options)(function)
     finally:
         config.CACHE_DIR = previous
     return cast(Function, compiled)
@@ -82,7 +83,7 @@ def frequent(function: Function) -> Function:
 
     So every call must pass the types and layouts of the first. Other kernels may call it too.
     """
-    compiled: Any = kernel(function, _nrt=False)  # It holds no array, so it counts no references.
+    compiled: Any = kernel(function)
     entry: Any = None
 
     @wraps(function)
@@ -91,7 +92,7 @@ def frequent(function: Function) -> Function:
         entry = entry or compiled.compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
-    options: Any = {"_nrt": False, **_OPTIONS}
+    options: Any = _OPTIONS
     overload(call, jit_options=options, strict=False)(lambda *_: function)
     return cast(Function, call)
 

@@ -74,10 +74,11 @@ def innovations(
         pattern = None
     turns = _Fit(graph, graph.weights, kept, runs, pattern)
     yield
-    shifts = _Fit(graph, edges.translation_weights, kept, runs, pattern)
-    yield
-    offsets = world_offsets(graph.pairs, edges.translations, rotations)
-    moves, sources = offsets.any(), graph.pairs[:, 0].astype(np.intp)
+    if moves := edges.translations.any():
+        shifts = _Fit(graph, edges.translation_weights, kept, runs, pattern)
+        yield
+        offsets = world_offsets(graph.pairs, edges.translations, rotations)
+        sources = graph.pairs[:, 0].astype(np.intp)
 
     swing = np.zeros((3, count))  # The variance of the gap, from the noise of the turns.
     bias = (runs.sign * runs.trusted)[:, None] * turns.deviations * (1.0, 0.0, 0.0)

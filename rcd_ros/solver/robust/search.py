@@ -47,9 +47,11 @@ def judge(
     pattern = yield from descent.preconditioner.pattern()
     if twisted and pattern is not None and pattern.work <= MOST_RESTARTED_WORK:
         yield from Proof(descent).reinitialise(Dual(descent.graph, pattern, descent.rotations))
-    loops = yield from innovations(edges, runs, kept, descent.rotations, pattern)
+    rotations = descent.rotations
+    del descent  # Its factor and vectors are as large as all that follows.
+    loops = yield from innovations(edges, runs, kept, rotations, pattern)
     model = yield from model.fitted(loops)
-    return Verdict(runs, kept, descent.rotations, model, loops, model.log_odds(loops))
+    return Verdict(runs, kept, rotations, model, loops, model.log_odds(loops))
 
 
 def search(edges: Edges, runs: Runs, prior: Model) -> Sliced[Verdict]:

@@ -68,6 +68,8 @@ def suspects(problem: Problem, rotations: Array) -> Sliced[Array]:
     edges, runs, prior = prepared
     verdict = yield from judge(edges, runs, np.ones(edges.graph.edges, bool), rotations, prior)
     unproven = np.minimum(verdict.log_odds, verdict.model.evidence(verdict.loops)) < SURE
+    if unproven.mean() < 0.5:  # Most loops vouch for the model, so take its word on the long ones.
+        unproven = verdict.log_odds < -SURE / 2
     if not (unproven & (verdict.loops.angle > SUSPECT_ANGLE)).any():
         return np.empty(0, int)
     verdict = yield from _decide(problem, edges, runs, prior)

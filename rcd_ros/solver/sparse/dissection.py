@@ -6,8 +6,6 @@ and goes to its end. Each half is then a part.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network
@@ -42,7 +40,7 @@ def _best_level(order: Array, level: Array, first: int, last: int) -> tuple[int,
     return best
 
 
-@partial(kernel, _nrt=False)  # It keeps no array, so its helpers need count no references.
+@kernel
 def _dissect(
     links: Links, edges: int, order: Array, position: Array, level: Array, parts: Array, count: int
 ) -> int:

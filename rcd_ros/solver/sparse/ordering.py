@@ -7,8 +7,6 @@ elements and then its other neighbours. Variables with equal lists merge, and ad
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network
@@ -153,7 +151,7 @@ def _merge_twins(node: Array, pool: Array, state: Array, v: int) -> None:
         v = node[v, SAME_HASH]
 
 
-@partial(kernel, _nrt=False)  # Counting references at each helper's call took a third of its time.
+@kernel
 def _eliminate(node: Array, heads: Array, pool: Array, order: Array, state: Array) -> None:
     """Go on until the slice is used up, the pool may overflow, or no variable is left."""
     work = 0

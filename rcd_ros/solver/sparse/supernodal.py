@@ -7,7 +7,6 @@ hand each node's rows are. The factor's diagonal is kept inverted.
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,7 +153,7 @@ def _wait(waiting: Array, owner: Array, rows: Array, p: int, entry: int, end: in
         waiting[target, FIRST_WAITING] = p
 
 
-@partial(kernel, _nrt=False)  # It keeps no array, so its helpers need count no references.
+@kernel
 def factor(
     links: Links, errors: Array, whole: int, diagonal: Array, panels: Panels, values: Array,
     waiting: Array, slot: Array, blas: Blas, update: Array, persist: bool, p: int,
