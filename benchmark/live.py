@@ -122,11 +122,17 @@ def _soak(drive: simulate.Simulation, edges: int) -> list[Row]:
         for end in range(step, edges + 1, step):
             client.send_all(messages[end - step : end])
             client.settle(end)
+            # What the node holds is the least over a while: background jobs borrow more.
+            client.wait_for(lambda: client.latest["positions"] == "solved", "the positions")
+            held = []
+            for _ in range(10):
+                client.listen_until(time.perf_counter() + 0.1)
+                held.append(resident_megabytes(client.process.pid))
             rows.append(
                 {
                     "edges": int(client.latest["edges"]),
                     "seconds": time.perf_counter() - start,
-                    "MB": resident_megabytes(client.process.pid),
+                    "MB": min(held),
                     "cost": float(client.latest["cost"]),
                     "status": client.latest["status"],
                 }

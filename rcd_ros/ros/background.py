@@ -25,7 +25,7 @@ def report_failure(health: Health, what: str, error: Exception, outcome: str) ->
     health.condition(what, text, is_error=True)
 
 
-def _return_free_memory() -> None:
+def return_free_memory() -> None:
     """glibc would keep a job's scratch, which is several times the graph, for that thread alone."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -74,7 +74,7 @@ class Background(Generic[Result]):
             self.failed = True
             report_failure(self._health, self._what, error, "orientations are still updated")
         del job  # With it goes its copy of the graph.
-        _return_free_memory()
+        return_free_memory()
         self.finished_at, self.cpu_seconds = time.monotonic(), time.thread_time()
         self._running = False
         self._wake()

@@ -17,7 +17,7 @@ from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import IDENTITY, GraphChange
 from rcd_ros.jit import on_compile
 from rcd_ros.online.poses import PoseEngine
-from rcd_ros.ros.background import report_failure
+from rcd_ros.ros.background import report_failure, return_free_memory
 from rcd_ros.ros.certifier import Certifier
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Command, Inbox, Received
@@ -59,7 +59,7 @@ class Worker:
         self._health = health
         self._graph = PoseGraph()
         self._engine: PoseEngine  # Making the first one may compile, so the thread does it.
-        self._failed = self._stopping = False
+        self._failed = self._stopping = self._tidy = False
         self._store_again_at = self._changed_at = self._woken_at = 0.0
 
     def stop(self) -> None:
@@ -105,7 +105,10 @@ class Worker:
             woken = self._inbox.wait(wait)
             self.busy_since = time.monotonic()
             if woken:
-                self._woken_at = self.busy_since
+                self._woken_at, self._tidy = self.busy_since, False
+            elif wait >= _POLL_PERIOD and not self._tidy:  # The jobs' results are gone by now.
+                return_free_memory()
+                self._tidy = True
             try:
                 wait = self._step()
             except Exception as error:
