@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import threading
 import time
 import traceback
@@ -13,6 +14,7 @@ from typing import Generic, TypeVar
 from rcd_ros.ros.health import Health
 
 Result = TypeVar("Result")
+_NICENESS = 10  # Where cores are few, the solver thread and the middleware go first.
 
 
 class Cancelled(Exception):
@@ -64,6 +66,8 @@ class Background(Generic[Result]):
         return result
 
     def _run(self, job: Callable[[], Result]) -> None:
+        with suppress(OSError):  # On Linux this is for the one thread.
+            os.nice(_NICENESS)
         try:
             self._result = job()
             self.failed = False
