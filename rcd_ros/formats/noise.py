@@ -22,8 +22,8 @@ FULL = np.array([_UPPER.index((min(i, j), max(i, j))) for i in range(6) for j in
 SWAPPED = np.roll(np.arange(36).reshape(6, 6), 3, (0, 1)).ravel()  # rotation first, and back
 PLANAR = np.array([0, 1, 5, 6, 10, 20])  # of the triangle of x, y and yaw
 
-upper_triangle, full_matrix, swap_blocks, planar_block = (
-    itemgetter(*places.tolist()) for places in (UPPER, FULL, SWAPPED, PLANAR)
+full_matrix, swap_blocks, planar_block = (
+    itemgetter(*places.tolist()) for places in (FULL, SWAPPED, PLANAR)
 )
 
 _SINGULAR = 1e-14  # determinant of a correlation matrix at which rounding decides its sign

@@ -7,8 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
-import numpy as np
-
 from rcd_ros.errors import InputError
 from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.graph.ids import NodeId
@@ -83,17 +81,6 @@ def raw_pose(pose: Message) -> RawPose:
 def raw_transform(transform: Message) -> RawPose:
     p, q = transform.translation, transform.rotation
     return (float(p.x), float(p.y), float(p.z)), (float(q.x), float(q.y), float(q.z), float(q.w))
-
-
-def raw_matrix(values: Any) -> bytes:
-    """A matrix as a key that is quick to make and to hash, and equals itself with NaN in it."""
-    return np.asarray(values, dtype=np.float64).tobytes()
-
-
-def matrix_values(raw: bytes, count: int) -> list[float]:
-    if len(raw) != 8 * count:
-        raise InputError(f"its matrix has {len(raw) // 8} values instead of {count}")
-    return np.frombuffer(raw).tolist()
 
 
 def seconds(header: Message) -> float:
