@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -84,15 +84,14 @@ def frequent(function: Function) -> Function:
     So every call must pass the types and layouts of the first. Other kernels may call it too.
     """
     compiled: Any = kernel(function)
-    entry: Any = None
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        entry = entry or compiled.compile(tuple(map(numba.typeof, arguments)))
+    def first_call(*arguments: Any) -> Any:
+        entry = compiled.compile(tuple(map(numba.typeof, arguments)))
+        call.__setstate__((entry, (), None, vars(call)))  # Later calls pass through no Python.
         return entry(*arguments)
 
-    options: Any = _OPTIONS
+    call: Any = update_wrapper(partial(first_call), function)
+    options: Any = {"forceinline": True, **_OPTIONS}
     overload(call, jit_options=options, strict=False)(lambda *_: function)
     return cast(Function, call)
 

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from rcd_ros.jit import Array, inlined
+from rcd_ros.jit import Array, inlined, inlined_unfused
 
 Quat = tuple[float, float, float, float]
 IDENTITY: Quat = (0.0, 0.0, 0.0, 1.0)
+UNTURNED = np.array(IDENTITY)  # The same, for assigning to a row, which is quicker from an array.
 
 
 @inlined
@@ -47,7 +48,7 @@ def scaled(q: Quat, factor: float) -> Quat:
     return q[0] * factor, q[1] * factor, q[2] * factor, q[3] * factor
 
 
-@inlined
+@inlined_unfused
 def unit(q: Quat) -> Quat:
     x, y, z, w = q
     factor = 1.0 / math.sqrt(x * x + y * y + z * z + w * w)

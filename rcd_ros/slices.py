@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -23,6 +23,8 @@ def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> R
             pause()
 
 
-def spans(count: int, size: int = SPAN) -> Iterator[tuple[int, int]]:
+def spans(count: int, size: int = SPAN) -> Iterable[tuple[int, int]]:
     """`range(count)` in pieces, for a pass that yields after each."""
+    if count <= size:  # At a tenth of the price.
+        return ((0, count),) if count else ()
     return ((first, min(first + size, count)) for first in range(0, count, size))

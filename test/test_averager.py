@@ -87,7 +87,7 @@ def test_updated_factor_solves_the_laplacian(seed, nodes, extra):
         while graph.nodes <= max(i, j):
             graph.add_node(graph.nodes)
         estimate.make_room()
-        estimate.keep(graph.add_edge(i, j, IDENTITY, weights[row], 0))
+        estimate.add(i, j, IDENTITY, weights[row], digest=0, mark=0, may_close=True)
         laplacian[[i, j, i, j], [i, j, j, i]] += weights[row] * np.array([1, 1, -1, -1])
         while not preconditioner.prepare():
             pass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 from contextlib import suppress
 from typing import Any
@@ -20,11 +21,16 @@ def capacity_for(rows: int) -> int:
     return next(capacity for capacity in _CAPACITIES if capacity >= rows)
 
 
+def plain_column(rows: int, *shape: int, dtype: Any = float) -> Array:
+    """Zeros that will all be written, for which the heap's huge pages are quicker."""
+    return np.zeros((rows, *shape), dtype)
+
+
 def column(rows: int, *shape: int, dtype: Any = float) -> Array:
     """Zeros. Large ones are address space alone, until they are written."""
-    size = rows * int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = rows * math.prod(shape) * np.dtype(dtype).itemsize
     if size < _LEAST_MAPPED:
-        return np.zeros((rows, *shape), dtype)
+        return plain_column(rows, *shape, dtype=dtype)
     pages = mmap.mmap(-1, size, flags=_UNRESERVED)
     with suppress(OSError):  # A kernel without huge pages does not know the advice.
         pages.madvise(mmap.MADV_NOHUGEPAGE)

@@ -77,7 +77,8 @@ def insert(links: Links, index: EdgeIndex, i: int, j: int, q: Quat, w: float, di
     number = find(links, index, i, j, q, w, digest)
     if number != NONE:
         return number
-    if counts[TOP] + 2 * (valence[i] + valence[j]) + 8 > len(halves):
+    rows_full = counts[ROWS] == len(index.row)
+    if rows_full or counts[TOP] + 2 * (valence[i] + valence[j]) + 8 > len(halves):
         return NO_ROOM
     number = counts[FREED] - 1
     if number == NONE:

@@ -11,7 +11,7 @@ from rcd_ros.graph import index as kernels
 from rcd_ros.graph.arrays import Index, Links, Network
 from rcd_ros.graph.columns import capacity_for, column, grown, with_grown
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.index import ARRIVALS, NO_ROOM, NONE, NUMBERS, ROWS, EdgeIndex
+from rcd_ros.graph.index import ARRIVALS, NONE, NUMBERS, ROWS, EdgeIndex
 from rcd_ros.graph.priors import FIELD_WIDTH, NO_FIELD, TILT, Priors, add_to_field
 from rcd_ros.graph.problem import Problem
 from rcd_ros.graph.records import GRAVITY, ORIENTATION, Edges, Poses
@@ -55,13 +55,13 @@ class Store(Network):
             **{name: column(size, dtype=np.int32) for name in ("number", "row", "bucket", "chain")},
         )
         self.next_age = 0
-        self._counts = self.index.counts.data  # It gives plain integers, and quickly.
+        self.counts = self.index.counts.data  # It gives plain integers, and quickly.
 
     def __len__(self) -> int:
         """All edges, kept or not, and the priors."""
-        return self._counts[ROWS]
+        return self.counts[ROWS]
 
-    def add_node(self, node: NodeId, given: Quat = IDENTITY) -> int:
+    def add_node(self, node: NodeId, given: Quat | Array = IDENTITY) -> int:
         row = self.rows[node] = self.nodes
         if row == len(self.given):
             self.grow(row + 1, 0)
@@ -93,16 +93,6 @@ class Store(Network):
         for values in filter(len, columns + [getattr(self, name) for name in _BY_NODE]):
             values[row] = values[last]
             values[last] = 0
-
-    def add_edge(self, i: int, j: int, q: Quat, weight: float, digest: int) -> int:
-        """Returns its number, or that of the edge that it repeats: see `index.find`."""
-        if self._counts[ROWS] == len(self.marks):
-            self.grow(0, len(self) + 1)
-        number = kernels.insert(self.links, self.index, i, j, q, weight, digest)
-        if number != NO_ROOM:
-            return number
-        self.repack()
-        return self.add_edge(i, j, q, weight, digest)
 
     def add_edges(self, edges: Edges) -> tuple[Array, Array]:
         """Each edge's number, and whether it is new. Their nodes must be here already."""
@@ -147,7 +137,7 @@ class Store(Network):
         return self._look_up(edges, write=False)[0]
 
     def holds(self, number: int) -> bool:
-        return 0 <= number < self._counts[NUMBERS] and self.index.row[number] != NONE
+        return 0 <= number < self.counts[NUMBERS] and self.index.row[number] != NONE
 
     def is_kept(self, number: int) -> bool:
         return bool(self.index.row[number] < self.edges)
@@ -204,14 +194,14 @@ class Store(Network):
 
     def numbers(self, priors: bool = False) -> Array:
         """Those of the edges, or of the priors, ascending."""
-        given = slice(self._counts[NUMBERS])
+        given = slice(self.counts[NUMBERS])
         chosen = (self.marks[given] >= GRAVITY) == priors
         return np.flatnonzero(chosen & (self.index.row[given] != NONE))
 
     def by_arrival(self, priors: bool = False) -> Array:
         """The same, oldest first."""
         numbers = self.numbers(priors)
-        if self._counts[ARRIVALS] == len(self):
+        if self.counts[ARRIVALS] == len(self):
             return numbers
         return numbers[np.argsort(self.index.arrival[numbers], kind="stable")]
 
@@ -242,7 +232,7 @@ class Store(Network):
             places = np.argsort(order)
             pairs = places.astype(Index)[pairs]
             priors = priors and priors._replace(nodes=places[priors.nodes])
-        edge_of_number = np.full(self._counts[NUMBERS], NONE)
+        edge_of_number = np.full(self.counts[NUMBERS], NONE)
         edge_of_number[numbers] = np.arange(len(numbers))
         translations = self.translations.take(numbers, axis=0)
         return Problem(

@@ -9,13 +9,14 @@ import numpy as np
 from rcd_ros import limits
 from rcd_ros.errors import InputError, UnknownIdError
 from rcd_ros.graph.ids import NodeId, checked_id
-from rcd_ros.graph.index import NONE, find
+from rcd_ros.graph.index import NONE, ROWS, find
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import mark_of
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
+from rcd_ros.online.components import LEFT_OUT, NOT_ADDED
 from rcd_ros.online.engine import Engine
-from rcd_ros.quaternions import IDENTITY, unit
+from rcd_ros.quaternions import IDENTITY, UNTURNED, Quat, unit
 from rcd_ros.solver.intake import (
     check_ends,
     check_size,
@@ -52,8 +53,7 @@ class Averager(Engine):
         except InputError as error:
             raise InputError(f"node {node!r}: {error}") from None
         check_size(self._store.nodes + 1, 0)
-        self._store.add_node(node, unit(given))
-        self._estimate.make_room()
+        self._add_node(node, unit(given))
 
     def add_edge(
         self,
@@ -85,20 +85,25 @@ class Averager(Engine):
                 translation = *checked_translation(translation), stated
         except InputError as error:
             raise type(error)(f"edge from {_short(i)} to {_short(j)}: {error}") from None
-        source, target, edges = store.rows.get(i, NONE), store.rows.get(j, NONE), len(store)
-        values = unit(q), weight, 0 if distinct else hash(q) | 1
-        if store.nodes + 2 > limits.MAX_NODES or edges >= limits.MAX_EDGES:
-            known = min(source, target) != NONE
-            repeat = known and find(store.links, store.index, source, target, *values) != NONE
-            check_size(store.nodes + (source == NONE) + (target == NONE), edges + (not repeat))
-        source = store.add_node(i) if source == NONE else source
-        target = store.add_node(j) if target == NONE else target
-        number = store.add_edge(source, target, *values)
-        if len(store) > edges:
-            store.marks[number] = mark_of(odometry)
-            if translation is not None and self._inliers:
+        source, target = store.rows.get(i, NONE), store.rows.get(j, NONE)
+        digest, inliers = 0 if distinct else hash(q) | 1, self._inliers
+        if store.nodes + 2 > limits.MAX_NODES or store.counts[ROWS] >= limits.MAX_EDGES:
+            edge = source, target, unit(q), weight, digest
+            repeat = min(source, target) != NONE and find(store.links, store.index, *edge) != NONE
+            nodes = store.nodes + (source == NONE) + (target == NONE)
+            check_size(nodes, len(store) + (not repeat))
+        source = self._add_node(i) if source == NONE else source
+        target = self._add_node(j) if target == NONE else target
+        if inliers:
+            inliers.reconnect()
+        mark = mark_of(odometry)
+        number, effect = self._estimate.add(source, target, q, weight, digest, mark, not inliers)
+        if effect != NOT_ADDED:
+            self._has_new_edges = True
+            if inliers and translation is not None:
                 store.translations[number] = translation
-            self._admit(number)
+            if inliers and effect == LEFT_OUT:
+                inliers.hold(number)
         return number
 
     def add_gravity(self, node: NodeId, up: Any, weight: float = 1.0) -> int:
@@ -160,6 +165,11 @@ class Averager(Engine):
         row = self._row(node)
         self._reconnect()
         return np.array(self._estimate.orientation(row))
+
+    def _add_node(self, node: NodeId, given: Quat | Array = UNTURNED) -> int:
+        row = self._store.add_node(node, given)
+        self._estimate.make_room()
+        return row
 
     def _add_prior(self, row: tuple) -> int:
         check_size(0, len(self._store) + 1)

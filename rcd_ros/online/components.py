@@ -5,16 +5,16 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcd_ros.graph.arrays import Links, Signed, seen_across
-from rcd_ros.graph.index import EdgeIndex, keep
+from rcd_ros.graph.index import ROWS, EdgeIndex, insert, keep
 from rcd_ros.graph.priors import TILT, YAW, twist
 from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, store, times, trimmed
+from rcd_ros.quaternions import IDENTITY, Quat, inverse, load, store, times, trimmed, unit
 from rcd_ros.solver.descent.cost import Point, count_edge, turn_node
 
 ALONE = 0  # The label of every node that has had no edge or prior.
 # What its priors leave a component free to do: any turn, a turn about the vertical, or none.
 FREE, LEVEL, FIXED = range(3)
-LEFT_OUT, CLOSED_LOOP, JOINED, JOINED_UNDER_STRAIN = range(4)
+NOT_ADDED, LEFT_OUT, CLOSED_LOOP, JOINED, JOINED_UNDER_STRAIN = range(5)
 
 
 class Components(NamedTuple):
@@ -103,6 +103,20 @@ def link(
     keep(links, index, row, kept)
     count_edge(links, point, kept, 1.0)
     return effect, turned, i, j, links.weights[kept]
+
+
+@frequent
+def add(
+    links: Links, index: EdgeIndex, point: Point, parts: Components, marks: Array,
+    i: int, j: int, q: Quat, weight: float, digest: int, mark: int, kept: int, may_close: bool,
+) -> tuple[int, int, int]:  # fmt: skip
+    """`insert` and `link` in one call. Returns the number, the effect and how many nodes turned."""
+    rows, number = index.counts[ROWS], insert(links, index, i, j, unit(q), weight, digest)
+    if index.counts[ROWS] == rows:
+        return number, NOT_ADDED, 0
+    marks[number] = mark
+    effect, turned, _, _, _ = link(links, index, point, parts, number, kept, may_close)
+    return number, effect, turned
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rcd_ros.errors import InputError
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.index import ROWS
 from rcd_ros.graph.store import Store
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.inliers import Inliers
@@ -106,8 +107,8 @@ class Engine:
         """The state of things, in O(1)."""
         self._reconnect()
         store, estimate, inliers = self._store, self._estimate, self._inliers
-        descent, edges = estimate.descent, len(store) - store.prior_count
-        cost, bound, status = descent.cost, estimate.lower_bound, CONVERGED
+        descent, edges = estimate.descent, store.counts[ROWS] - store.prior_count
+        cost, bound, status = descent.iterate.cost, estimate.lower_bound, CONVERGED
         if inliers and inliers.busy:
             status, bound = IN_PROGRESS, None
         elif estimate.busy:

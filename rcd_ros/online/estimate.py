@@ -6,15 +6,17 @@ import numpy as np
 
 from rcd_ros.graph.columns import column, with_grown
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.index import NO_ROOM
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 from rcd_ros.online import components as kernels
 from rcd_ros.online.components import ALONE, CLOSED_LOOP, FIXED, JOINED, LEFT_OUT, LEVEL, Components
-from rcd_ros.quaternions import IDENTITY, Quat, products
+from rcd_ros.quaternions import IDENTITY, UNTURNED, Quat, products
 from rcd_ros.slices import Sliced, finish
 from rcd_ros.solver.descent.cost import count_edge
 from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.descent.schedule import Descent
+from rcd_ros.solver.descent.sweep import Front
 from rcd_ros.solver.placement import assemble, best_turns
 
 # A descent without slack ends with the step that was predicted to gain less than this share.
@@ -39,8 +41,9 @@ class Estimate:
         self.revision = 0  # Counts the changes that can move the optimum.
         self.last_proven = 0, 0  # Nodes and edges.
         self._descending: Sliced[None] | None = None
-        self._queue, self._queued = np.empty(SWEEP_QUEUE, np.int32), column(size, dtype=bool)
-        self._nodes, self._surveyed = 0, True
+        queue, moved = np.empty((2, SWEEP_QUEUE), np.int32)
+        self._front = Front(queue, column(size, dtype=np.int8), moved, np.empty((SWEEP_QUEUE, 4)))
+        self._nodes, self._index, self._surveyed = 0, store.index, True
 
     @property
     def busy(self) -> bool:
@@ -48,37 +51,51 @@ class Estimate:
 
     def make_room(self) -> None:
         """Call after adding nodes or edges to the store."""
-        store, iterate = self.store, self.descent.iterate
-        size = len(store.given)
-        if size > len(self._queued) or len(store.marks) > len(iterate.point.costs):
-            self._descending = None
-            iterate.grow(size)
+        store = self.store
+        if store.index is not self._index:  # The store has grown.
+            self._descending, self._index, size = None, store.index, len(store.given)
+            self.descent.iterate.grow(size)
             self.parts = with_grown(self.parts, size + 1, *Components._fields)
-            self._queued = column(size, dtype=bool)
+            self._front = with_grown(self._front, size, "flags")
         if store.nodes > self._nodes:
-            iterate.point.rotations[self._nodes : store.nodes] = IDENTITY
+            self.descent.iterate.point.rotations[self._nodes : store.nodes] = UNTURNED
             self.components += store.nodes - self._nodes
             self._nodes = store.nodes
 
+    def add(
+        self, i: int, j: int, q: Quat, weight: float, digest: int, mark: int, may_close: bool
+    ) -> tuple[int, int]:
+        """Put an edge between two rows in the store, and `keep` it. Returns number and effect.
+
+        A repeat, as `index.find` knows one, is not added, and gives the number that it has.
+        """
+        store = self.store
+        if not self._surveyed and len(store.field):
+            self._survey()
+        number, effect, turned = kernels.add(
+            store.links, store.index, self.descent.iterate.point, self.parts, store.marks,
+            i, j, q, weight, digest, mark, store.edges, may_close,
+        )  # fmt: skip
+        if effect > LEFT_OUT:
+            self._note_kept(effect, turned, i, j, weight)
+        elif number == NO_ROOM:
+            store.grow(0, len(store) + 1) if len(store) == len(store.marks) else store.repack()
+            self.make_room()
+            return self.add(i, j, q, weight, digest, mark, may_close)
+        return number, effect
+
     def keep(self, number: int, may_close: bool = True) -> bool:
-        """Let an edge into the estimate, unless it closes a loop and may not."""
-        store, descent = self.store, self.descent
-        if len(store.field):
+        """Let an edge of the store into the estimate, unless it closes a loop and may not."""
+        store = self.store
+        if not self._surveyed and len(store.field):
             self._survey()
         effect, turned, i, j, weight = kernels.link(
-            store.links, store.index, descent.iterate.point, self.parts,
+            store.links, store.index, self.descent.iterate.point, self.parts,
             number, store.edges, may_close,
         )  # fmt: skip
-        if effect == LEFT_OUT:
-            return False
-        if effect != JOINED:
-            self._disturb(j, i)
-        elif turned > 1 and not descent.converged:  # A step under way is for their old frame.
-            descent.reopen()
-        self.components -= effect != CLOSED_LOOP
-        store.edges += 1
-        store.total_weight += weight
-        return True
+        if effect != LEFT_OUT:
+            self._note_kept(effect, turned, i, j, weight)
+        return effect != LEFT_OUT
 
     def leave_out(self, number: int) -> None:
         """Take a kept edge out of the estimate. Its component may split."""
@@ -140,8 +157,8 @@ class Estimate:
     def sweep(self) -> None:
         """RCD steps from the changed edges outwards."""
         seeds, self.seeds = list(dict.fromkeys(self.seeds)), []
-        self._queue[: len(seeds)] = seeds
-        self.descent.sweep_from(self._queue, self._queued, len(seeds))
+        self._front.queue[: len(seeds)] = seeds
+        self.descent.sweep_from(self._front, len(seeds))
 
     def descend(self) -> bool:
         """One slice of the method's schedule. False if that has ended without converging."""
@@ -179,7 +196,8 @@ class Estimate:
         return True
 
     def orientation(self, row: int) -> Quat:
-        return kernels.orientation(*self.gauge(), row)
+        self._survey()
+        return kernels.orientation(self.parts, self.store.given, self.descent.rotations, row)
 
     def orientations(self, rows: Array | slice) -> Array:
         nodes = np.arange(self.store.nodes)[rows] if isinstance(rows, slice) else rows.astype(int)
@@ -202,6 +220,15 @@ class Estimate:
         self.descent.iterate.count_priors(node, -1.0)
         self.store.sum_priors(node, numbers, afresh)
         self.descent.iterate.count_priors(node, 1.0)
+
+    def _note_kept(self, effect: int, turned: int, i: int, j: int, weight: float) -> None:
+        if effect != JOINED:
+            self._disturb(j, i)
+        elif turned > 1 and not self.descent.converged:  # A step under way is for their old frame.
+            self.descent.reopen()
+        self.components -= effect != CLOSED_LOOP
+        self.store.edges += 1
+        self.store.total_weight += weight
 
     def _note_loss(self, former_weight: float, keeps_optimum: bool) -> None:
         if not keeps_optimum:

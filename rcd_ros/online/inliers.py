@@ -55,8 +55,12 @@ class Inliers:
     def admit(self, number: int) -> None:
         self.reconnect()
         if not self._estimate.keep(number, may_close=False):
-            self._held[number] = self._store.index.arrival[number]
-            self._changes += 1
+            self.hold(number)
+
+    def hold(self, number: int) -> None:
+        """A new edge closes a loop, and so was left out."""
+        self._held[number] = self._store.index.arrival[number]
+        self._changes += 1
 
     def note_withdrawal(self, number: int) -> None:
         if self._store.is_prior(number):

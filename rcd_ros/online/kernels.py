@@ -8,10 +8,11 @@ from functools import cache
 import numpy as np
 
 from rcd_ros.graph.priors import Priors
+from rcd_ros.graph.records import UNMARKED
 from rcd_ros.graph.store import Store
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.jobs import Copy
-from rcd_ros.quaternions import exp
+from rcd_ros.quaternions import IDENTITY, exp
 from rcd_ros.slices import finish
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.preconditioner import Diagonal
@@ -30,14 +31,14 @@ def load_kernels(robust: bool) -> None:
     store.repack()
     estimate.make_room()
     for k in range(5):
-        estimate.keep(store.add_edge(k % 3, (k + 1) % 3, exp(0.01 * k, 0.02, 0.03), 1.0, 1))
+        estimate.add(k % 3, (k + 1) % 3, exp(0.01 * k, 0.02, 0.03), 1.0, 1, UNMARKED, True)
         estimate.sweep()
         finish(descent.stationary())
     epoch = descent.epoch()
     next(epoch)
-    estimate.keep(store.add_edge(0, 3, exp(0.0, 0.0, 0.0), 1.0, 1))
+    estimate.add(0, 3, IDENTITY, 1.0, 1, UNMARKED, True)
     finish(epoch)
-    estimate.keep(store.add_edge(1, 0, exp(0.0, 0.0, 0.0), 1.0, 1))
+    estimate.keep(estimate.add(1, 0, IDENTITY, 1.0, 1, UNMARKED, False)[0])
     finish(descent.refine())
     estimate.leave_out(5)
     store.remove_edge(5)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Links, Network, Signed, residual, seen_across
+from rcd_ros.graph.arrays import Index, Links, Network, Signed, residual, seen_across
 from rcd_ros.graph.priors import TILT, pull
 from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import Quat, exp, inverse, load, scaled, store, times, trimmed
+from rcd_ros.quaternions import IDENTITY, Quat, exp, inverse, load, scaled, store, times, trimmed
 
 
 class Point(NamedTuple):
@@ -59,14 +59,16 @@ def _note(changed: Array, listed: Array, node: int) -> None:
         changed[changed[0]], listed[node] = node, True
 
 
-@kernel
+@frequent
 def accumulate(links: Links, point: Point, first: int, last: int) -> None:
     """Add the cost and gradient of these edges."""
     ends, measured, weights, _, _, _ = links
     rotations, gradient, costs, total, _, _, _ = point
     high, low = total[0], total[1]
+    error = residual(ends, measured, rotations, first) if first < last else IDENTITY
     for edge in range(max(first, 0), last):
-        x, y, z, cost = _term(residual(ends, measured, rotations, edge), weights[edge])
+        x, y, z, cost = _term(error, weights[edge])
+        error = residual(ends, measured, rotations, Index(min(edge + 1, last - 1)))
         if len(costs):
             costs[edge] = cost
             high, low = _sum(high, low, cost)
@@ -139,8 +141,8 @@ def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
 
 
 @frequent
-def fold(point: Point, gradient: Array, most: int) -> None:
-    """Move the point's gradient into `gradient`, at up to `most` of the changed nodes."""
+def fold(point: Point, gradient: Array, most: int) -> bool:
+    """Move the point's gradient into `gradient`, at up to `most` changed nodes. True if all."""
     changed = point.changed
     for _ in range(min(most, changed[0])):
         node = changed[changed[0]]
@@ -149,6 +151,7 @@ def fold(point: Point, gradient: Array, most: int) -> None:
         for at in range(3 * node, 3 * node + 3):
             gradient[at] += point.gradient[at]
             point.gradient[at] = 0.0
+    return not changed[0]
 
 
 @inlined
@@ -161,7 +164,7 @@ def stepped(rotations: Array, direction: Array, length: float, k: int) -> Quat:
     return trimmed(times(exp(x, y, z), load(rotations, k)))
 
 
-@kernel
+@frequent
 def move(
     rotations: Array, direction: Array, length: float, moved: Array, first: int, last: int
 ) -> None:

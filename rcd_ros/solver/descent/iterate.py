@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rcd_ros.graph.arrays import Network
-from rcd_ros.graph.columns import column, grown
+from rcd_ros.graph.columns import column, grown, plain_column
 from rcd_ros.jit import Array
 from rcd_ros.slices import SPAN, Sliced, finish, spans
 from rcd_ros.solver.descent.cost import (
@@ -28,7 +28,7 @@ class Iterate:
     def __init__(self, graph: Network, rotations: Array, growing: bool) -> None:
         self.graph = graph
         nodes, edges = len(rotations), len(graph.links.weights) if growing else 0
-        zeros = column if growing else lambda *shape, dtype=float: np.zeros(shape, dtype)
+        zeros = column if growing else plain_column
         shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.field
         self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
         self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
@@ -41,16 +41,16 @@ class Iterate:
         if not self.evaluated:
             finish(self.evaluate())
         high, low = self.point.total.tolist()
-        return max(high + low, 0.0)
+        return high + low if high > -low else 0.0
 
     @property
     def changed(self) -> Array:
-        return self.point.changed[1 : 1 + self.point.changed[0]]
+        changed = self.point.changed
+        return changed[1 : 1 + changed.item(0)]
 
     def fold(self, most: int = SPAN) -> bool:
         """Bring `gradient` up to date at so many nodes. True if those were all."""
-        fold(self.point, self.gradient, most)
-        return not self.point.changed[0]
+        return fold(self.point, self.gradient, most)
 
     def evaluate(self) -> Sliced[None]:
         """Work out the cost and gradient afresh."""
@@ -72,11 +72,12 @@ class Iterate:
         are this step along `direction`.
         """
         graph, point, trial = self.graph, self.point, self.trial
-        trial.total[:], self._counted = 0.0, 0
+        trial.total.fill(0.0)
+        self._counted = 0
         for first, last in spans(3 * nodes, 6 * SPAN):
             if first:
                 yield
-            trial.gradient[first:last] = 0.0
+            trial.gradient[first:last].fill(0.0)
         for first, last in spans(edges):
             yield
             accumulate(graph.links, trial, first, last)
@@ -84,7 +85,7 @@ class Iterate:
             accumulate_priors(trial, first, self._counted)
             yield
         self._counted = 0
-        changes = max(point.changed[0], graph.nodes - nodes, graph.edges - edges)
+        changes = max(point.changed.item(0), graph.nodes - nodes, graph.edges - edges)
         if changes > SPAN and least_gain > -np.inf:
             return None
         if changes:

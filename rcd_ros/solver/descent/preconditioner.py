@@ -20,6 +20,7 @@ from rcd_ros.solver.sparse.pattern import Pattern, analyse
 STEP_WORK_PER_EDGE, STEP_WORK_PER_NODE = 20, 60  # One step of refinement with the diagonal.
 DESCENT_DECADES = 10  # By about so many powers of ten a descent lowers the gradient's energy.
 ORDERING_WORK_PER_EDGE = 200
+FILL_SHARE = 0.4  # Of the work of rank-one updates, that a fresh ordering would spare.
 TRIAL_STEPS = 12
 CHEAP_FACTOR_STEPS = 100  # A factor that costs fewer steps than this is built without ado.
 
@@ -177,11 +178,12 @@ class Preconditioner:
 
     def _worth_keeping(self, factor: LaplacianFactor) -> bool:
         """Rebuild once the extra fill, or the edges that wait, cost as much as rebuilding."""
-        graph, absorbed = self.graph, factor.edges - factor.pattern.edges
+        graph, pattern, spent = self.graph, factor.pattern, factor.update_work
         closures = graph.edges - factor.edges - (graph.nodes - factor.nodes)
         closures += len(self._new_priors)
-        ahead = closures * (factor.update_work + 0.1 * factor.entries) / (absorbed + 1)
-        return self._fill_work + ahead < factor.pattern.work + ORDERING_WORK_PER_EDGE * graph.edges
+        ahead = closures * (spent + 0.1 * factor.entries) / (factor.edges - pattern.edges + 1)
+        wasted = self._fill_work + FILL_SHARE * spent
+        return wasted + ahead < pattern.work + ORDERING_WORK_PER_EDGE * graph.edges
 
     def _build(self) -> Sliced[None]:
         pattern = yield from self.pattern()

@@ -12,7 +12,7 @@ from rcd_ros.solver.descent.cost import move
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.iterate import Iterate
 from rcd_ros.solver.descent.preconditioner import Diagonal, Preconditioner, Solver
-from rcd_ros.solver.descent.sweep import sweep, sweep_outwards
+from rcd_ros.solver.descent.sweep import Front, sweep, sweep_outwards
 
 AnyNetwork = TypeVar("AnyNetwork", bound=Network)
 
@@ -111,12 +111,12 @@ class Descent(Generic[AnyNetwork]):
             self._sweeping = dense and self.preconditioner.factor is None
         yield from self._sweep_while_it_pays() if self._sweeping else self.refine()
 
-    def sweep_from(self, queue: Array, queued: Array, seeds: int) -> None:
-        """An epoch over the first `seeds` nodes of `queue`, and those that their steps disturb."""
-        graph, work = self.graph, min(SWEEP_WORK_PER_SEED * seeds, len(queue))
+    def sweep_from(self, front: Front, seeds: int) -> None:
+        """An epoch over the first `seeds` nodes in the queue, and those that they disturb."""
+        graph, work = self.graph, min(SWEEP_WORK_PER_SEED * seeds, len(front.queue))
         least_gain = LEAST_SWEEP_GAIN * self.floor + ROUNDING_FLOOR * graph.total_weight
         self.epoch_gain += sweep_outwards(
-            graph.links, self.iterate.point, graph.nodes, queue, queued, seeds, work, least_gain
+            graph.links, self.iterate.point, graph.nodes, front, seeds, work, least_gain
         )
         self.epochs += 1
 
@@ -160,9 +160,7 @@ class Descent(Generic[AnyNetwork]):
         margin = BLIND_MARGIN if isinstance(solver, Diagonal) else 1.0
         cost, predicted = self.cost, (yield from self._predict(solver))
         floor = cost - LEAST_CAUTION * predicted / margin
-        if cost - floor <= self.slack * floor or predicted <= self._negligible(
-            IDLE_MARGIN * margin
-        ):
+        if self._within_slack(cost, floor) or predicted <= self._negligible(IDLE_MARGIN * margin):
             self.floor, self.converged = max(floor, self.floor), reopened == self._reopened
             return
         if not self._curvature:
@@ -170,7 +168,8 @@ class Descent(Generic[AnyNetwork]):
         final, length = predicted <= self._negligible(margin), 1.0
         while True:
             for first, last in spans(nodes):
-                yield
+                if first:
+                    yield
                 move(
                     self.rotations, iterate.direction, length, iterate.trial.rotations, first, last
                 )
@@ -182,7 +181,7 @@ class Descent(Generic[AnyNetwork]):
         self.refinement_gain += gain or 0.0
         if reopened != self._reopened:
             return
-        if final:
+        if final or self._within_slack(cost - (gain or 0.0), floor):
             self.floor, self.converged = max(floor, self.floor), True
         elif gain is None:  # Rounding hides the gain, or the model is poor. An epoch will tell.
             self._sweeping = self.stalled = not self._curvature
@@ -230,8 +229,8 @@ class Descent(Generic[AnyNetwork]):
             if iterate.fold():
                 break
             yield
-        if self._curvature_of != (self._reopened, self.graph.nodes):
-            self._curvature_of = self._reopened, self.graph.nodes
+        if self._curvature_of != (now := (self._reopened, self.graph.nodes)):
+            self._curvature_of = now
             self._curvature.forget()
         return preconditioner.solver()
 
@@ -254,6 +253,9 @@ class Descent(Generic[AnyNetwork]):
     def _stop_following(self) -> None:
         if self.preconditioner.factor is not None:
             self.preconditioner.factor.following = False
+
+    def _within_slack(self, cost: float, floor: float) -> bool:
+        return 0.0 <= cost - floor <= self.slack * floor
 
     def _negligible(self, margin: float) -> float:
         return margin * self.tolerance * self.cost + ROUNDING_FLOOR * self.graph.total_weight

@@ -8,6 +8,8 @@ always a proper rotation, and never raises the cost.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from rcd_ros.graph.arrays import Links, Signed, seen_across
 from rcd_ros.graph.priors import TILT, root_row
 from rcd_ros.jit import Array, frequent, inlined, kernel
@@ -15,6 +17,16 @@ from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
 from rcd_ros.solver.descent.cost import Point, turn_node
 
 Matrix = tuple[Quat, Quat, Quat, Quat]
+QUEUED, MOVED = 1, 2
+
+
+class Front(NamedTuple):
+    """Scratch for a local sweep."""
+
+    queue: Array
+    flags: Array  # By node: QUEUED and MOVED. Zero between sweeps.
+    moved: Array  # The nodes that have moved,
+    former: Array  # and their rotations before that.
 
 
 @inlined
@@ -98,32 +110,44 @@ def sweep(links: Links, first: int, last: int, rotations: Array, field: Array) -
 
 @frequent
 def sweep_outwards(
-    links: Links, point: Point, nodes: int, queue: Array, queued: Array, size: int,
-    work: int, least_gain: float,
-) -> float:  # fmt: skip
-    """Take the step at the first `size` nodes of `queue`, and wherever it disturbs. As `sweep`.
+    links: Links, point: Point, nodes: int, front: Front, size: int, work: int, least_gain: float
+) -> float:
+    """Take the step at the first `size` nodes of the queue, and wherever it disturbs. As `sweep`.
 
     A step that gains over `least_gain` queues its neighbours. The steps read `work` half-edges in
-    all, so they pass by a hub. `queued` is false for every node before and after.
+    all, so they pass by a hub.
     """
     ends, _, _, start, degree, halves = links
-    total, head = 0.0, 0
+    rotations, field, (queue, flags, moved, former) = point.rotations, point.field, front
+    total, head, count = 0.0, 0, 0
     while head < size:
         node = Signed(queue[head])
         head += 1
         if node >= nodes:  # It was removed after it was queued.
             continue
-        queued[node] = False
-        if degree[node] > work or not _is_bound(links, point.field, node):
+        flags[node] &= MOVED
+        if degree[node] > work or not _is_bound(links, field, node):
             continue
         work -= degree[node]
-        new, gain = _step(links, point.field, point.rotations, node)
+        new, gain = _step(links, field, rotations, node)
         if gain > 0.0:
-            turn_node(links, point, node, new)
+            if not flags[node]:
+                store(former, count, load(rotations, node))
+                moved[count], flags[node], count = node, MOVED, count + 1
+            store(rotations, node, new)
             total += gain
         for at in range(start[node], start[node] + degree[node] * (gain > least_gain)):
             other = ends[halves[at] ^ 1]
-            if not queued[other] and size < len(queue):
-                queue[size], queued[other] = other, True
+            if not flags[other] & QUEUED and size < len(queue):
+                queue[size] = other
+                flags[other] |= QUEUED
                 size += 1
+    # Cost and gradient follow once for each node, however many steps it took.
+    for k in range(count):
+        latest = load(rotations, moved[k])
+        store(rotations, moved[k], load(former, k))
+        store(former, k, latest)
+    for k in range(count):
+        turn_node(links, point, Signed(moved[k]), load(former, k))
+        flags[moved[k]] = 0
     return total

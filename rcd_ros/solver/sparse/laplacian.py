@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.graph.arrays import Index, Links, Network, Signed
-from rcd_ros.graph.columns import column
+from rcd_ros.graph.columns import column, plain_column
 from rcd_ros.jit import Array, frequent, inlined, kernel
 from rcd_ros.slices import SPAN, Sliced, finish, spans
 from rcd_ros.solver.sparse.pattern import (
@@ -99,7 +99,7 @@ def _eliminate(start: Array, end: Array, rows: Array, values: Array, x: Array, k
         x[row + 2] += value * c
 
 
-@kernel
+@frequent
 def _forward(columns: Columns, nodes: int, vector: Array, done: int) -> int:
     """One slice of the 2 n steps that permute `vector` and solve with `L`. Returns those done."""
     position, start, end, _, rows, values, pivots, x, energy, axes = columns
@@ -118,7 +118,7 @@ def _forward(columns: Columns, nodes: int, vector: Array, done: int) -> int:
     return done
 
 
-@kernel
+@frequent
 def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: int) -> int:
     """As `_forward`, for the rest of the solve. It overwrites `forward`."""
     position, start, end, _, rows, values, pivots, x, _, axes = columns
@@ -127,7 +127,8 @@ def _backward(columns: Columns, nodes: int, sign: float, vector: Array, done: in
         k = Index(nodes - 1 - done)
         scale = sign / pivots[k] if pivots[k] > 0.0 else 0.0
         a, b, c = scale * x[3 * k], scale * x[3 * k + 1], scale * x[3 * k + 2]
-        for at in range(start[k], end[k]):
+        for back in range(end[k] - start[k]):  # The parent last, as its value is the latest.
+            at = Index(end[k] - 1 - back)
             row, value = 3 * rows[at], values[at]
             a += value * x[row]
             b += value * x[row + 1]
@@ -259,9 +260,9 @@ def _add_rank_one(
         pivot = pivots[k] + weight * p * p
         keep, gain = (pivots[k] / pivot, weight * p / pivot) if pivot > 0.0 else (1.0, 0.0)
         for at in range(start[k], end[k]):
-            old = dense[rows[at]]
-            dense[rows[at]] = old + p * values[at]
-            values[at] = keep * values[at] - gain * old
+            row, value = rows[at], values[at]
+            old = dense[row]
+            dense[row], values[at] = old + p * value, keep * value - gain * old
         u, v, w = x[3 * k] - p * a, x[3 * k + 1] - p * b, x[3 * k + 2] - p * c
         x[3 * k], x[3 * k + 1], x[3 * k + 2] = u, v, w
         a, b, c = a + gain * u, b + gain * v, c + gain * w
@@ -316,13 +317,14 @@ class LaplacianFactor:
         # Room that is never written costs no memory. When it runs out the factor is built anew.
         room = 2 * self.nodes + 256 if growing else self.nodes
         pool = 6 * entries + 16 * room if growing else entries
-        zeros = column if growing else lambda rows, dtype=float: np.zeros(rows, dtype)
+        zeros = column if growing else plain_column
         position, start, end, limit, self._fresh = (zeros(room, dtype=Index) for _ in range(5))
         self.columns = Columns(
             position, start, end, limit, np.empty(pool, Index), np.empty(pool),
             zeros(room), zeros(3 * room), np.zeros(1), np.ones(3),
         )  # fmt: skip
         self._tally = np.array([entries, entries, 0], np.int64)
+        self._counts = self._tally.data  # It gives plain integers, and quickly.
         self._dense, self._reached = zeros(3 * room), zeros(room, dtype=bool)
 
     def compute(self, grounding: Array | None = None) -> Sliced[None]:
@@ -345,26 +347,26 @@ class LaplacianFactor:
 
     @property
     def entries(self) -> int:
-        return int(self._tally[ENTRIES])
+        return self._counts[ENTRIES]
 
     @property
     def update_work(self) -> int:
         """Multiply-adds spent in `absorb` and `follow` so far."""
-        return int(self._tally[WORK])
+        return self._counts[WORK]
 
     @property
     def energy(self) -> float:
-        return float(self.columns.energy[0])
+        return self.columns.energy.item()
 
     def absorb(self) -> bool:
         """Take in one slice of the graph's newer edges. False leaves the factor unusable."""
         graph, position = self.graph, self.columns.position
         if graph.nodes > len(position):
             return False
-        span = self.nodes, graph.nodes, self.edges, graph.edges
         self.edges = _absorb(
-            graph.links, *span, self.columns, self._dense, self._fresh, self._tally
-        )
+            graph.links, self.nodes, graph.nodes, self.edges, graph.edges,
+            self.columns, self._dense, self._fresh, self._tally,
+        )  # fmt: skip
         self.nodes = graph.nodes
         return self.edges >= 0
 
@@ -375,7 +377,7 @@ class LaplacianFactor:
         """The right-hand side gains `change` (3 n,), which is zero but at `nodes`."""
         if self.following and len(nodes) <= SPAN:
             work = _follow(self.columns, nodes, change, self._dense, self._reached, self._fresh)
-            self._tally[WORK] += work
+            self._counts[WORK] += work
             self.following = work <= SOLVE_SLICE
         else:
             self.following = False
