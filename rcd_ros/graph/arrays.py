@@ -149,6 +149,7 @@ class Graph(Network):
         ends = np.ascontiguousarray(pairs, Index).reshape(-1)
         start, degree, halves = np.empty(nodes, Index), np.zeros(nodes, Index), np.empty_like(ends)
         _link(ends, start, degree, halves)
+        measured, weights = (np.ascontiguousarray(values, float) for values in (measured, weights))
         self.links = Links(ends, measured, weights, start, degree, halves)
         self.given = np.tile(IDENTITY, (nodes, 1)) if given is None else given
         self.priors = priors if priors is not None and len(priors.weights) else None

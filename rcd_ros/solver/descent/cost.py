@@ -68,6 +68,7 @@ def accumulate(links: Links, point: Point, first: int, last: int) -> None:
     error = residual(ends, measured, rotations, first) if first < last else IDENTITY
     for edge in range(max(first, 0), last):
         x, y, z, cost = _term(error, weights[edge])
+        # One edge ahead, so that the processor works on two at once.
         error = residual(ends, measured, rotations, Index(min(edge + 1, last - 1)))
         if len(costs):
             costs[edge] = cost

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from rcd_ros.graph.arrays import Network
 from rcd_ros.jit import Array
 from rcd_ros.slices import SPAN, Sliced, spans
+from rcd_ros.solver.descent.caution import Caution
 from rcd_ros.solver.descent.cost import move
 from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.iterate import Iterate
@@ -21,15 +22,13 @@ ROUNDING_FLOOR = 1e-29  # Times the total weight: the cost of residuals that are
 # Without the factor a slow mode can hide behind a fast one, so the test is this much stricter.
 BLIND_MARGIN = 1e-3
 IDLE_MARGIN = 1e-3  # A last step that would gain this much less again is not even tried.
-# Residuals flatten the cost, so that more may be left than the Laplacian predicts.
-LEAST_CAUTION = 1.5
 DENSE_DEGREE = 12.0  # From this mean degree on, sweeps are tried before any factor is built.
 PAYING_RATIO = 0.4  # Sweeps go on while each gains less than this share of the one before.
 # Sweeps that converge this fast show a graph so well mixed that refinement with the diagonal does
 # as much. It reads the edges in order, and so takes a quarter of the time.
 MIXING_RATIO = 0.05
 MOST_STEPS = 20_000
-SWEEP_WORK_PER_SEED = 150  # Half-edges that a local sweep reads for each node that it starts at.
+SWEEP_WORK_PER_SEED = 100  # Half-edges that a local sweep reads for each node that it starts at.
 LEAST_SWEEP_GAIN = 5e-7  # Share of the cost below which a step disturbs no neighbour.
 
 
@@ -55,7 +54,7 @@ class Descent(Generic[AnyNetwork]):
         self.epoch_gain = self.refinement_gain = 0.0
         self.floor = 0.0  # The lowest cost in the basin is above this. No new edge lowers it.
         self._curvature, self._curvature_of = Curvature(depth=5), (0, 0)
-        self._reopened = 0
+        self._caution, self._reopened = Caution(), 0
         self._stop_following()  # A shared factor may be following another descent's gradient.
         self.reopen()
 
@@ -159,7 +158,7 @@ class Descent(Generic[AnyNetwork]):
         nodes, edges, reopened = solver.nodes, solver.edges, self._reopened
         margin = BLIND_MARGIN if isinstance(solver, Diagonal) else 1.0
         cost, predicted = self.cost, (yield from self._predict(solver))
-        floor = cost - LEAST_CAUTION * predicted / margin
+        floor = cost - self._caution.factor * predicted / margin
         if self._within_slack(cost, floor) or predicted <= self._negligible(IDLE_MARGIN * margin):
             self.floor, self.converged = max(floor, self.floor), reopened == self._reopened
             return
@@ -181,6 +180,9 @@ class Descent(Generic[AnyNetwork]):
         self.refinement_gain += gain or 0.0
         if reopened != self._reopened:
             return
+        if margin == 1.0 and not (final or self._curvature):
+            self._caution.observe(predicted, gain if gain and length == 1.0 else 0.0)
+            floor = cost - self._caution.factor * predicted
         if final or self._within_slack(cost - (gain or 0.0), floor):
             self.floor, self.converged = max(floor, self.floor), True
         elif gain is None:  # Rounding hides the gain, or the model is poor. An epoch will tell.
