@@ -17,14 +17,14 @@ from benchmark.report import Findings, Options, Row, ratio
 SPEED_GOALS = {"parking-garage": 5, "sphere2500": 25, "torus3D": 40}
 SWEPT = ("sphere2500", "torus3D")  # Sweeps are to do most of the work on these.
 BUDGET = 0.02
+TURNS_FOR = 30.0  # seconds
 CHECKED_UPDATES = 250  # for each graph, unless --every-update
 
 
 def run(options: Options, findings: Findings) -> None:
     for name, goal in SPEED_GOALS.items():
         graph = from_file(options.data / f"{name}.g2o", options.sized(None, 300))
-        ours = _timed(_our_job(graph), by_node, graph, options)
-        isam2 = _timed(peers.isam2(graph), peers.quaternions_xyzw, graph, options)
+        ours, isam2 = _in_turns(graph, options)
         for solver, row in {"rcd_ros": ours, "iSAM2": isam2}.items():
             findings.series[f"{name}/{solver}"] = row.pop("latencies")
             findings.add("Online", graph=name, solver=solver, **row)
@@ -68,6 +68,18 @@ def stream(
         if rows:  # Without an edge to an older node, it has not arrived yet.
             averager.orientation(node)
         yield rows, report.status, time.perf_counter() - start, updated - added
+
+
+def _in_turns(graph: Graph, options: Options) -> tuple[Row, Row]:
+    """Ours and iSAM2, from the round with the median ratio. A shared machine's speed drifts."""
+    rounds: list[tuple[Row, Row]] = []
+    deadline, isam2 = time.perf_counter() + options.sized(TURNS_FOR, 0.0), peers.isam2(graph)
+    while len(rounds) % 2 == 0 or time.perf_counter() < deadline:
+        ours = _timed(_our_job(graph), by_node, graph, options)
+        rounds.append((ours, _timed(isam2, peers.quaternions_xyzw, graph, options)))
+    return sorted(rounds, key=lambda pair: pair[1]["seconds"] / pair[0]["seconds"])[
+        len(rounds) // 2
+    ]
 
 
 def _our_job(graph: Graph) -> Callable[[], tuple[np.ndarray, rcd_ros.Solution]]:

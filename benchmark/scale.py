@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import signal
 import statistics
+import time
+from itertools import islice
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from rcd_ros import simulate
 from rcd_ros.solver.warmup import warm_up
 
 SOLVE_LIMIT = 120
+LATER_EDGES = 2000
 MEMORY_GOAL = 2000  # MB, for the whole process
 
 
@@ -40,6 +43,26 @@ def budget(options: Options, findings: Findings) -> None:
         row |= {"updates out of budget": int((~settled).sum()), "bytes an edge": bytes_an_edge}
         findings.add("At the end of the drive", poses=poses, **row)
     findings.at_most(f"{poses} poses: bytes an edge in Averager", bytes_an_edge, 700)
+    poses = options.sized(1_000_000, 3000)
+    seconds = in_child(_review, simulate.drive(poses, false_fraction=0.3))
+    counts = {"poses": poses, "calls": len(seconds), "seconds": float(seconds.sum())}
+    findings.add("Budget of 20 ms", timed="robust, in a review", **counts, **percentiles(seconds))
+    findings.at_most(f"{poses} poses: longest update in a review, ms", 1e3 * seconds.max(), 50)
+
+
+def _review(drive: simulate.Simulation) -> np.ndarray:
+    """The seconds of each update that judging all closures takes. Each has one new edge."""
+    averager, seconds = rcd_ros.Averager(robust=True), []
+    edges = zip(drive.pairs, drive.quaternions_xyzw, drive.translations, strict=True)
+    for (i, j), quaternion, translation in islice(edges, len(drive.pairs) - LATER_EDGES):
+        averager.add_edge(i, j, quaternion, translation=translation)
+    while averager.report().status == "in_progress":
+        for (i, j), quaternion, translation in islice(edges, 1):
+            averager.add_edge(i, j, quaternion, translation=translation)
+        start = time.perf_counter()
+        averager.update(BUDGET)
+        seconds.append(time.perf_counter() - start)
+    return np.array(seconds)
 
 
 def _stream(graph: Graph, streamed: int) -> tuple:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from time import perf_counter
 from typing import TypeVar
 
 Result = TypeVar("Result")
 Sliced = Generator[None, None, Result]
 
 SPAN = 25_000  # Nodes or edges in one slice of a plain pass: about a millisecond.
+_SLICE_SECONDS = 0.001
 
 
 def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> Result:
@@ -21,6 +24,47 @@ def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> R
             return result
         if pause is not None:
             pause()
+
+
+def restarted(make: Callable[[], Sliced[Result]], stamp: Callable[[], object]) -> Sliced[Result]:
+    """`make()`, for work that is spoilt if `stamp()` changes between two of its slices.
+
+    It is then done again in one piece, so that it ends however often that happens.
+    """
+    work = make()
+    while not (ended := _advance(work, 0.0)):
+        before = stamp()
+        yield
+        if stamp() != before:
+            return finish(make())
+    return ended[0]
+
+
+def in_thread(work: Sliced[Result]) -> Sliced[Result]:
+    """For work on a copy, whose slices are too long: wait for each of them in short ones.
+
+    The thread ends the slice that it has begun, and begins no other until it is asked.
+    """
+    pool = ThreadPoolExecutor(1)
+    while True:
+        running = pool.submit(_advance, work, _SLICE_SECONDS)
+        while not wait([running], _SLICE_SECONDS).done:
+            yield
+        if ended := running.result():
+            return ended[0]
+        yield
+
+
+def _advance(work: Sliced[Result], seconds: float) -> list[Result]:
+    """One slice, or as many as fill the time. The list holds the result, if the work has ended."""
+    deadline = perf_counter() + seconds
+    try:
+        next(work)
+        while perf_counter() < deadline:
+            next(work)
+    except StopIteration as end:
+        return [end.value]
+    return []
 
 
 def spans(count: int, size: int = SPAN) -> Iterable[tuple[int, int]]:

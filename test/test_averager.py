@@ -76,6 +76,17 @@ def test_every_converged_update_is_at_that_moments_optimum(graph):
             assert report.cost == pytest.approx(optimum, rel=1e-5, abs=1e-20)
 
 
+def test_updates_stay_near_the_basins_floor_where_large_residuals_flatten_it(data):
+    pairs, quaternions = arrays_of(data / "sphere_bignoise_vertex3.g2o")[:2]
+    averager, newest = Averager(), np.max(pairs, axis=1)
+    for node in range(1, 1000):
+        for row in np.flatnonzero(newest == node):
+            averager.add_edge(*pairs[row], quaternions[row])
+        report = averager.update(60.0)
+        if node % 50 == 0:
+            assert report.cost <= averager.update(None).cost * (1 + 1e-4) + 1e-20
+
+
 @given(SEEDS, st.integers(2, 40), st.integers(0, 80))
 def test_updated_factor_solves_the_laplacian(seed, nodes, extra):
     pairs, _, weights, _ = random_graph(nodes, extra, 0.0, seed)

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from rcd_ros import Averager, UnknownIdError, solve
 from rcd_ros.graph import columns
+from rcd_ros.online import inliers
 
 NODES, SIGMA, UP = 14, 0.05, np.array([0.0, 0.0, 1.0])
 
@@ -160,6 +161,8 @@ class Model:
 def test_any_mix_of_calls(monkeypatch, settings, with_priors, seed):
     Averager(**settings)
     monkeypatch.setattr(columns, "_CAPACITIES", tuple(2**k for k in range(1, 20)))  # Grow often.
+    if seed % 2:  # Review as on a large graph: from a copy made in slices, in a thread.
+        monkeypatch.setattr(inliers, "MOST_EDGES_IN_SLICES", 0)
     model = Model(seed, with_priors, **settings)
     for _ in range(250):
         model.pick(model.calls)()

@@ -223,6 +223,24 @@ def test_any_mix_of_changes_and_late_proofs_ends_as_the_batch_solve(seed):
     assert final.cost == pytest.approx(whole.cost, rel=1e-6)
 
 
+@pytest.mark.parametrize("removing", [False, True])
+def test_large_review_comes_in_slices_between_which_the_graph_may_change(removing):
+    graph, averager = drive(40_000, false_fraction=0.3), Averager(robust=True)
+    edges = list(zip(graph.pairs.tolist(), graph.quaternions_xyzw, strict=True))
+    for pair, q in edges[:-400]:
+        averager.add_edge(*pair, q)
+    for node, (pair, q) in enumerate(edges[-400:]):
+        averager.add_edge(*pair, q)
+        if removing:
+            averager.remove_node(node)
+        assert averager.update(0.0).status == "in_progress"
+    assert averager.update(None).status == "converged"
+    rows = graph.pairs.min(axis=1) >= 400 * removing
+    whole, now = batch(graph.pairs[rows], graph.quaternions_xyzw[rows]), averager.solution()
+    assert len(now.rejected) == pytest.approx(len(whole.rejected), rel=0.01)
+    assert now.cost == pytest.approx(whole.cost, rel=0.02) and now.components == 1
+
+
 @pytest.mark.parametrize("edges", [0, 1, 3])
 def test_tiny_graphs_keep_everything(edges):
     pairs, quaternions = [(0, 1), (1, 2), (2, 0)][:edges], [about_z(1)] * edges

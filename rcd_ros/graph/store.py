@@ -17,6 +17,7 @@ from rcd_ros.graph.problem import Problem
 from rcd_ros.graph.records import GRAVITY, ORIENTATION, Edges, Poses
 from rcd_ros.jit import Array
 from rcd_ros.quaternions import IDENTITY, Quat
+from rcd_ros.slices import SPAN, Sliced, spans
 
 _BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "sent", "field")
 _BY_NUMBER = ("translations", "marks", "planar", "information")
@@ -228,6 +229,7 @@ class Store(Network):
         order, numbers = self.by_age(), self.numbers()
         rows, pairs = self.index.row[numbers], self.ends_of(numbers)
         priors = self.priors() if self.prior_count else None
+        ids = self.ids[order] if isinstance(order, slice) else [self.ids[k] for k in order.tolist()]
         if not isinstance(order, slice):
             places = np.argsort(order)
             pairs = places.astype(Index)[pairs]
@@ -236,10 +238,34 @@ class Store(Network):
         edge_of_number[numbers] = np.arange(len(numbers))
         translations = self.translations.take(numbers, axis=0)
         return Problem(
-            list(self.rows), pairs, self.links.measured.take(rows, 0), self.links.weights[rows],
+            ids, pairs, self.links.measured.take(rows, 0), self.links.weights[rows],
             self.given[order].copy(), self.posed[order].copy(), edge_of_number, self.marks[numbers],
             translations[:, :3], translations[:, 3], priors,
         )  # fmt: skip
+
+    def frozen(self) -> Sliced[Store]:
+        """A copy, good for `problem` alone. All but removing a node may go on meanwhile."""
+        copy, counts = Store(), self.index.counts.copy()
+        copy.grow(self.nodes, counts[NUMBERS])
+        copy.nodes, copy.next_age, copy.prior_count = self.nodes, self.next_age, self.prior_count
+        copy.index.counts[:] = counts
+        for first, last in spans(copy.nodes):
+            own = slice(first, last)
+            copy.ids += self.ids[own]
+            copy.given[own], copy.posed[own] = self.given[own], self.posed[own]
+            copy.index.age[own] = self.index.age[own]
+            yield
+        for first, last in spans(counts[NUMBERS], SPAN // 2):  # An edge's row there is its number.
+            own = slice(first, last)
+            rows, copy.index.arrival[own] = self.index.row[own], self.index.arrival[own]
+            held = (rows != NONE) & (copy.index.arrival[own] < counts[ARRIVALS])
+            copy.index.row[own] = np.where(held, np.arange(first, last), NONE)
+            copy.marks[own], copy.translations[own] = self.marks[own], self.translations[own]
+            copy.links.ends[2 * first : 2 * last] = self.ends_of(np.arange(first, last)).ravel()
+            copy.links.measured[own] = self.links.measured.take(rows, axis=0)
+            copy.links.weights[own] = self.links.weights[rows]
+            yield
+        return copy
 
     def grow(self, nodes: int, edges: int) -> None:
         """Make room for so many."""

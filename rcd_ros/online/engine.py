@@ -15,6 +15,7 @@ from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.inliers import Inliers
 from rcd_ros.online.jobs import Certification, Copy
 from rcd_ros.online.kernels import load_kernels
+from rcd_ros.slices import finish
 from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.robust.selection import checked_scale
@@ -188,7 +189,7 @@ class Engine:
             estimate.last_proven = job.graph.nodes, job.graph.edges
         if not current and not outcome.escapes:
             return False  # The running estimate is in the same basin, and further on.
-        adopted = estimate.adopt(job.copy.ages, outcome.rotations, job.graph.anchor)
+        adopted = finish(estimate.adopt(job.copy.ages, outcome.rotations, job.graph.anchor))
         self._escapes += outcome.escapes if adopted else 0
         if current:
             estimate.seeds.clear()

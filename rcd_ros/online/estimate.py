@@ -7,17 +7,18 @@ import numpy as np
 from rcd_ros.graph.columns import column, with_grown
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.index import NO_ROOM
+from rcd_ros.graph.priors import TILT
 from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 from rcd_ros.online import components as kernels
 from rcd_ros.online.components import ALONE, CLOSED_LOOP, FIXED, JOINED, LEFT_OUT, LEVEL, Components
-from rcd_ros.quaternions import IDENTITY, UNTURNED, Quat, products
-from rcd_ros.slices import Sliced, finish
+from rcd_ros.quaternions import UNTURNED, Quat
+from rcd_ros.slices import Sliced, finish, spans
 from rcd_ros.solver.descent.cost import count_edge
 from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.descent.sweep import Front
-from rcd_ros.solver.placement import assemble, best_turns
+from rcd_ros.solver.placement import assemble
 
 # A descent without slack ends with the step that was predicted to gain less than this share.
 TOLERANCE = 1e-6
@@ -40,6 +41,7 @@ class Estimate:
         self.proven = True
         self.revision = 0  # Counts the changes that can move the optimum.
         self.last_proven = 0, 0  # Nodes and edges.
+        self.interruptions = 0  # Counts the changes that no pass in slices survives.
         self._descending: Sliced[None] | None = None
         queue, moved = np.empty((2, SWEEP_QUEUE), np.int32)
         self._front = Front(queue, column(size, dtype=np.int8), moved, np.empty((SWEEP_QUEUE, 4)))
@@ -53,7 +55,8 @@ class Estimate:
         """Call after adding nodes or edges to the store."""
         store = self.store
         if store.index is not self._index:  # The store has grown.
-            self._descending, self._index, size = None, store.index, len(store.given)
+            self._interrupt()
+            self._index, size = store.index, len(store.given)
             self.descent.iterate.grow(size)
             self.parts = with_grown(self.parts, size + 1, *Components._fields)
             self._front = with_grown(self._front, size, "flags")
@@ -97,18 +100,18 @@ class Estimate:
             self._note_kept(effect, turned, i, j, weight)
         return effect != LEFT_OUT
 
-    def leave_out(self, number: int) -> None:
-        """Take a kept edge out of the estimate. Its component may split."""
+    def leave_out(self, number: int, may_split: bool = True) -> None:
+        """Take a kept edge out of the estimate. To find out if it was a bridge takes a search."""
         store, descent, point = self.store, self.descent, self.descent.iterate.point
         row, last, weight = int(store.index.row[number]), store.edges - 1, store.total_weight
         i, j = store.links.ends[2 * row : 2 * row + 2].tolist()
         self._disturb(j, i)
-        self._descending = None
+        self._interrupt()
         descent.preconditioner.note_removal(row)
         count_edge(store.links, point, row, -1.0)
         point.costs[row] = point.costs[last]
         store.leave_out(number)
-        if apart := kernels.split(store.links, self.parts, i, j):
+        if apart := may_split and kernels.split(store.links, self.parts, i, j):
             self.components, self.splits = self.components + 1, self.splits + 1
             self._surveyed = False
         self._note_loss(weight, keeps_optimum=apart and not store.prior_count)
@@ -118,7 +121,7 @@ class Estimate:
         nodes, targets, _, whole = store.priors([number])
         node, held = int(nodes[0]), FIXED if whole[0] else LEVEL
         if not len(store.field):
-            self._descending = None
+            self._interrupt()
             descent.preconditioner.reset()
         self._survey()
         kernels.hold(store.links, descent.iterate.point, self.parts, node, (*targets[0],), held)
@@ -129,7 +132,8 @@ class Estimate:
         """Before it leaves the store."""
         store, weight = self.store, self.store.total_weight
         node = int(store.ends_of([number])[0, 0])
-        self._descending, self._surveyed = None, False
+        self._interrupt()
+        self._surveyed = False
         self.descent.preconditioner.reset()
         self._change_priors(
             node, [k for k in store.between(node, node) if k != number], afresh=True
@@ -139,7 +143,8 @@ class Estimate:
     def remove_node(self, node: NodeId) -> None:
         """Remove from the store too a node that has no edges."""
         label, row, last = self.parts.label, self.store.rows[node], self.store.nodes - 1
-        self._descending, self._surveyed = None, False
+        self._interrupt()
+        self._surveyed = False
         self.descent.preconditioner.reset()
         self.descent.iterate.move_node(last, row)
         kernels.free_label(self.parts, label[row])
@@ -168,29 +173,27 @@ class Estimate:
             return self.descent.converged
         return True
 
-    def adopt(self, ages: Array, rotations: Array, anchor: Array) -> bool:
+    def adopt(self, ages: Array, rotations: Array, anchor: Array) -> Sliced[bool]:
         """Take the `rotations` of an older graph, if that lowers the cost.
 
         `ages` name its nodes, and `anchor` its components. Those stay rigid, as do the nodes that
-        have come since, and they meet along today's edges.
+        have come since, and they meet along today's edges. One with priors keeps its frame.
         """
-        store = self.store
-        now = store.index.age[: store.nodes]
-        old = np.flatnonzero(np.isin(now, ages))
-        places = np.searchsorted(ages, now[old])
-        candidate, group = (
-            self.descent.rotations[: store.nodes].copy(),
-            np.full(len(now), len(ages)),
-        )
-        candidate[old], group[old] = rotations[places], anchor[places]
-        assemble(store, candidate, group)
-        if store.prior_count:
-            labels, turns, _ = best_turns(store.priors(), self.parts.label, candidate)
-            by_label = np.tile(IDENTITY, (self.parts.first[ALONE] + 1, 1))
-            by_label[labels] = turns
-            candidate = products(by_label[self.parts.label[: store.nodes]], candidate)
-        self._descending = None
-        if not finish(self.descent.consider(candidate)):
+        if not len(ages):
+            return False
+        store, nodes, edges = self.store, self.store.nodes, self.store.edges
+        self._interrupt()
+        candidate, group, held = np.empty((nodes, 4)), np.empty(nodes, int), np.zeros(nodes, bool)
+        for first, last in spans(nodes):
+            own = slice(first, last)
+            places = np.searchsorted(ages[:-1], store.index.age[own])
+            old = ages[places] == store.index.age[own]
+            candidate[own] = np.where(old[:, None], rotations[places], self.descent.rotations[own])
+            group[own] = np.where(old, anchor[places], len(ages))
+            held[own] = old & (store.field[own, TILT] > 0.0) if len(store.field) else False
+            yield
+        yield from assemble(store, candidate, group, held)
+        if not (yield from self.descent.consider(candidate, edges)):
             return False
         self.polished, self.adoptions = False, self.adoptions + 1
         return True
@@ -209,6 +212,9 @@ class Estimate:
         """What the `orientation` kernel needs."""
         self._survey()
         return self.parts, self.store.given, self.descent.rotations
+
+    def _interrupt(self) -> None:
+        self._descending, self.interruptions = None, self.interruptions + 1
 
     def _survey(self) -> None:
         if not self._surveyed:

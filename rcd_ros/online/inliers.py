@@ -12,10 +12,11 @@ from itertools import islice
 import numpy as np
 
 from rcd_ros.graph.records import ODOMETRY
+from rcd_ros.graph.store import Store
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.jobs import Review
 from rcd_ros.online.loops import load_kernel, shortest_loops
-from rcd_ros.slices import Sliced, finish
+from rcd_ros.slices import SPAN, Sliced, finish, in_thread, restarted, spans
 from rcd_ros.solver.robust.edges import Units
 from rcd_ros.solver.robust.model import Model
 
@@ -23,6 +24,7 @@ from rcd_ros.solver.robust.model import Model
 # that were refused are this share of those that it rejected.
 GROWTH, GROWTH_IN_DOUBT = 0.25, 0.06
 MOST_TESTED = 200  # In one slice.
+MOST_EDGES_IN_SLICES = 10_000  # A review yields between passes, which take milliseconds from here.
 
 
 class Inliers:
@@ -115,34 +117,55 @@ class Inliers:
         return grown > 0 and (self._doubts > self._allowed_doubts or grown > GROWTH * closures)
 
     def _review(self) -> Sliced[None]:
-        review, self._begun, self._doubts = self.review(), self._changes, 0.0
-        yield from review.run()
-        if review.stamp > self._reviewed:
+        store, stamp = self._store, self._changes
+        self._begun, self._doubts = stamp, 0.0
+        if len(store) <= MOST_EDGES_IN_SLICES:
+            review = yield from self._judge(store, stamp)
+        else:
+            copying = restarted(store.frozen, lambda: store.next_age - store.nodes)
+            review = yield from in_thread(self._judge((yield from copying), stamp))
+        if stamp > self._reviewed:
             yield from self._enforce(review)
 
+    def _judge(self, store: Store, stamp: int) -> Sliced[Review]:
+        review = Review(store, self._given_scale, self._translations, stamp)
+        del store  # Returning the memory of a large copy takes a slice of its own.
+        yield from review.run()
+        return review
+
     def _enforce(self, review: Review) -> Sliced[None]:
-        store, selection = self._store, review.selection
-        self.enforcing = True
-        differing = np.flatnonzero(
-            selection.kept != (store.index.row[review.numbers] < store.edges)
-        )
-        # Edges come in before others go, so that the graph is never in pieces.
-        for edge in differing[np.argsort(~selection.kept[differing], kind="stable")].tolist():
-            self._decide(int(review.numbers[edge]), review.arrivals[edge], selection.kept[edge])
-            yield
+        store, estimate, selection = self._store, self._estimate, review.selection
+        self.enforcing, differed = True, False
+        for keep in (True, False):  # Edges come in before others go, so no component falls apart.
+            for first, last in spans(len(review.numbers), 4 * SPAN):
+                kept = store.index.row[review.numbers[first:last]] < store.edges
+                wrong = (selection.kept[first:last] == keep) & (kept != keep)
+                for edge in (first + np.flatnonzero(wrong)).tolist():
+                    self._decide(
+                        int(review.numbers[edge]), review.arrivals[edge], keep, review.stamp
+                    )
+                    differed = True
+                    yield
+                yield
         self.reconnect()
-        if len(differing):
-            self._estimate.adopt(review.ages, selection.rotations, review.problem.graph.anchor)
+        if differed:
+            outcome = review.ages, selection.rotations, review.problem.graph.anchor
+            yield from restarted(lambda: estimate.adopt(*outcome), lambda: estimate.interruptions)
         self.scale, self.warnings, self._fit = selection.scale, selection.warnings, selection.fit
         self._allowed_doubts = GROWTH_IN_DOUBT * np.count_nonzero(~selection.kept)
         self._reviewed, self.enforcing = review.stamp, False
 
-    def _decide(self, number: int, arrival: int, keep: bool) -> None:
-        """Unless the edge has been withdrawn, and its number perhaps given to another."""
+    def _decide(self, number: int, arrival: int, keep: bool, stamp: int = 0) -> None:
+        """Unless the edge has been withdrawn, and its number perhaps given to another.
+
+        What a review at `stamp` leaves out is no bridge, unless others were withdrawn since.
+        """
         store, estimate = self._store, self._estimate
         same = store.holds(number) and store.index.arrival[number] == arrival
-        if same and store.is_kept(number) != keep:
-            (estimate.keep if keep else estimate.leave_out)(number)
+        if same and keep and not store.is_kept(number):
+            estimate.keep(number)
+        elif same and not keep and store.is_kept(number):
+            estimate.leave_out(number, may_split=self._withdrawn_at > stamp)
 
     def _test(self) -> None:
         """Let in those of the first held edges whose shortest loop is likely true."""

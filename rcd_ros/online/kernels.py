@@ -48,7 +48,7 @@ def load_kernels(robust: bool) -> None:
         estimate.add_prior(number)
         finish(descent.refine())
     estimate.orientation(0)
-    estimate.adopt(Copy(store).ages, estimate.orientations(slice(None)), np.zeros(3, int))
+    finish(estimate.adopt(Copy(store).ages, estimate.orientations(slice(None)), np.zeros(3, int)))
     finish(Diagonal(store).forward(np.zeros(9)))
     finish(Curvature(1).remember(3, 1.0, *np.eye(3)))
     finish(dissection_order(store, store.nodes, store.edges))

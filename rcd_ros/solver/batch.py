@@ -170,7 +170,7 @@ def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None
     if graph.nodes and not problem.posed.any():
         raise InputError("init 'file' starts from the input's orientations, but it has none")
     rotations = graph.given.copy()
-    assemble(graph, rotations, np.where(problem.posed, 0, -1))
+    finish(assemble(graph, rotations, np.where(problem.posed, 0, -1)))
     return regauge(graph, rotations) if graph.priors else rotations
 
 

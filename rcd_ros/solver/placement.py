@@ -19,60 +19,69 @@ from rcd_ros.quaternions import (
     times,
     trimmed,
 )
+from rcd_ros.slices import SPAN, Sliced, finish
 
 
 @kernel
 def _spread(
-    links: Links, given: Array, group: Array, rotations: Array, placed: Array, queue: Array
-) -> None:
+    links: Links, given: Array, group: Array, preferred: Array, rotations: Array,
+    placed: Array, queue: Array, cursor: Array, turn: Array,
+) -> bool:  # fmt: skip
+    """One slice of a breadth-first search, which floods each group on entering it. True if done."""
     ends, measured, _, start, degree, halves = links
-    size = head = at = 0  # Breadth first: `at` counts through the half-edges of `queue[head]`.
-    root = 0
-    while size < len(group):
+    size, flooded, head, at, root = cursor  # `at` counts through the half-edges of `queue[head]`.
+    nodes, work = len(group), 0
+    while size < nodes and work < SPAN:
+        work += 1
+        if flooded < size:
+            node, flooded = queue[flooded], flooded + 1
+            for near in range(start[node], start[node] + degree[node] * (group[node] >= 0)):
+                other, work = ends[halves[near] ^ 1], work + 1
+                if other < nodes and not placed[other] and group[other] == group[node]:
+                    store(rotations, other, trimmed(times(load(turn, 0), load(rotations, other))))
+                    placed[other], queue[size], size = True, other, size + 1
+            continue
         if head == size:
-            while placed[root]:
+            while placed[root % nodes] or (root < nodes and not preferred[root]):
                 root += 1
-            entry, target = root, load(given, root)
+            entry, target = root % nodes, load(given, root % nodes)
+        elif at == degree[queue[head]]:
+            head, at = head + 1, 0
+            continue
         else:
-            node = queue[head]
-            if at == degree[node]:
-                head, at = head + 1, 0
-                continue
-            half = halves[start[node] + at] ^ 1
-            at += 1
+            half, at = halves[start[queue[head]] + at] ^ 1, at + 1
             entry = ends[half]
-            if placed[entry]:
+            if entry >= nodes or placed[entry]:
                 continue
             target = trimmed(seen_across(ends, measured, rotations, half))
-        turn = times(target, inverse(load(rotations, entry)))
+        store(turn, 0, times(target, inverse(load(rotations, entry))))
         store(rotations, entry, target)
-        placed[entry], queue[size] = True, entry
-        flooded, size = size, size + 1
-        while flooded < size and group[entry] >= 0:
-            node = queue[flooded]
-            flooded += 1
-            for near in range(start[node], start[node] + degree[node]):
-                other = ends[halves[near] ^ 1]
-                if not placed[other] and group[other] == group[entry]:
-                    store(rotations, other, trimmed(times(turn, load(rotations, other))))
-                    placed[other], queue[size] = True, other
-                    size += 1
+        placed[entry], queue[size], size = True, entry, size + 1
+    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = size, flooded, head, at, root
+    return size == nodes
 
 
-def assemble(graph: Network, rotations: Array, group: Array) -> None:
+def assemble(
+    graph: Network, rotations: Array, group: Array, held: Array | None = None
+) -> Sliced[None]:
     """Put each component's first node at its given rotation, and the others where the edges say.
 
     Connected nodes with the same `group` number turn as one rigid body, keeping the relative
     rotations they have in `rotations`. A node with a negative number is placed by itself.
+    With the mask `held`, one node of each component stays as it is instead: a held one, if any is.
+    The graph may grow meanwhile.
     """
-    scratch = np.zeros(graph.nodes, np.bool_), np.empty(graph.nodes, Index)
-    _spread(graph.links, graph.given, group.astype(np.int64), rotations, *scratch)
+    nodes, group = len(group), np.asarray(group, np.int64)
+    given, preferred = (graph.given, np.ones(nodes, bool)) if held is None else (rotations, held)
+    state = np.zeros(nodes, bool), np.empty(nodes, Index), np.zeros(5, np.int64), np.empty((1, 4))
+    while not _spread(graph.links, given, group, preferred, rotations, *state):
+        yield
 
 
 def spanning_tree(graph: Graph) -> Array:
     """The rotations that satisfy a breadth-first tree of each component exactly."""
     rotations = graph.given[: graph.nodes].copy()
-    assemble(graph, rotations, np.full(graph.nodes, -1))
+    finish(assemble(graph, rotations, np.full(graph.nodes, -1)))
     return regauge(graph, rotations) if graph.priors else rotations
 
 
@@ -94,7 +103,7 @@ def regauge(graph: Graph, rotations: Array) -> Array:
     """
     given = graph.given
     if graph.priors:
-        firsts, turns, whole = best_turns(graph.priors, graph.anchor, rotations)
+        firsts, turns, whole = _best_turns(graph.priors, graph.anchor, rotations)
         given, level = given.copy(), products(turns, rotations[firsts])
         heading = products(given[firsts], inverses(level)) * [0.0, 0.0, 1.0, 1.0]
         heading[whole | ~heading.any(axis=1)] = IDENTITY
@@ -103,7 +112,7 @@ def regauge(graph: Graph, rotations: Array) -> Array:
     return rotations
 
 
-def best_turns(priors: Priors, labels: Array, rotations: Array) -> tuple[Array, Array, Array]:
+def _best_turns(priors: Priors, labels: Array, rotations: Array) -> tuple[Array, Array, Array]:
     """The labels of the components with priors, their best turns, and if those fix the heading."""
     owners, owner = np.unique(labels[priors.nodes], return_inverse=True)
     wishes = matrices(products(priors.targets, inverses(rotations[priors.nodes])))

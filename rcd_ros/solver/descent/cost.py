@@ -218,6 +218,7 @@ def residuals(graph: Network, rotations: Array) -> Array:
 def evaluate(graph: Network, rotations: Array) -> tuple[float, Array]:
     """The cost and the (n, 3) gradient."""
     unused = np.empty(0, np.int32), np.empty(0, bool), graph.field
+    rotations = np.require(rotations, float, ("C", "W"))
     point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(0), np.zeros(2), *unused)
     accumulate(graph.links, point, 0, graph.edges)
     if len(graph.field):

@@ -30,6 +30,7 @@ class Iterate:
         nodes, edges = len(rotations), len(graph.links.weights) if growing else 0
         zeros = column if growing else plain_column
         shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.field
+        rotations = np.require(rotations, float, ("C", "W"))  # The kernels do not check.
         self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
         self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
         self.gradient, self.direction = zeros(3 * nodes), zeros(3 * nodes)
@@ -59,7 +60,7 @@ class Iterate:
         self.evaluated = True
 
     def copy_to_trial(self, rotations: Array) -> Sliced[None]:
-        for first, last in spans(self.graph.nodes):
+        for first, last in spans(min(self.graph.nodes, len(rotations))):
             self.trial.rotations[first:last] = rotations[first:last]
             yield
 

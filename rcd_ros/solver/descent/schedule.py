@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from rcd_ros.graph.arrays import Network
 from rcd_ros.jit import Array
 from rcd_ros.slices import SPAN, Sliced, spans
@@ -64,7 +66,7 @@ class Descent(Generic[AnyNetwork]):
 
     @rotations.setter
     def rotations(self, rotations: Array) -> None:
-        self.iterate.point = self.iterate.point._replace(rotations=rotations)
+        self.iterate.point = self.iterate.point._replace(rotations=np.ascontiguousarray(rotations))
         self.disturb()
 
     @property
@@ -141,12 +143,13 @@ class Descent(Generic[AnyNetwork]):
         self._curvature.forget()
         return gain
 
-    def consider(self, rotations: Array) -> Sliced[bool]:
-        """Go on from other `rotations`, if they cost less. The graph must not change meanwhile."""
+    def consider(self, rotations: Array, edges: int) -> Sliced[bool]:
+        """Go on from other `rotations`, if they cost less. They are for the first `edges`."""
         yield from self.iterate.copy_to_trial(rotations)
         self._stop_following()
-        self.iterate.fold(self.graph.nodes)
-        if (yield from self.iterate.attempt(self.graph.nodes, self.graph.edges)) is None:
+        while not self.iterate.fold():
+            yield
+        if (yield from self.iterate.attempt(len(rotations), edges)) is None:
             return False
         self.floor = 0.0
         self.reopen()

@@ -135,7 +135,8 @@ def _neighbours(low: Array, high: Array) -> Sliced[Array]:
             close = (np.abs(low[a] - low[b]) <= REACH) & (np.abs(high[a] - high[b]) <= REACH)
             found.append(a[close] * len(low) + b[close])
     yield
-    return np.column_stack(np.divmod(np.unique(np.concatenate(found)), max(len(low), 1)))
+    codes = np.sort(np.concatenate(found))  # `unique` would hash them, and hold the GIL meanwhile.
+    return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], max(len(low), 1)))
 
 
 def _support(
