@@ -91,6 +91,7 @@ def frequent(function: Function) -> Function:
         return entry(*arguments)
 
     call: Any = update_wrapper(partial(first_call), function)
+    call.first_call = first_call  # It must outlive being replaced, as it is running then.
     options: Any = {"forceinline": True, **_OPTIONS}
     overload(call, jit_options=options, strict=False)(lambda *_: function)
     return cast(Function, call)

@@ -96,7 +96,7 @@ def _truth(simulation: Simulation) -> Poses:
 
 def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Report]]:
     from rcd_ros.ros.clients.listener import Listener
-    from rcd_ros.ros.compat import ros_context
+    from rcd_ros.ros.context import ros_context
     from rcd_ros.solver.warmup import warm_up
 
     warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.

@@ -60,14 +60,14 @@ def _interrupt_once(*_: object) -> None:
 
 
 def _play(args: argparse.Namespace) -> None:
-    graph = options.read_input(args, console.warn)
     require_ros()
     from rcd_ros.ros.clients.player import Player
-    from rcd_ros.ros.compat import ros_context
+    from rcd_ros.ros.context import ros_context
 
     with ros_context([]):
         player = Player(args.namespace, args.timeout)
         try:
+            graph = options.read_input(args, console.warn)  # Meanwhile DDS finds the node.
             player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
                 player.play(_stamped(graph, args.rate, progress), args.rate)

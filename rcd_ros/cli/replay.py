@@ -14,6 +14,7 @@ from rcd_ros.formats.contents import Contents
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
+from rcd_ros.online.kernels import load_kernels
 from rcd_ros.online.poses import PoseEngine
 
 
@@ -29,6 +30,7 @@ def run(args: argparse.Namespace) -> int:
     options.check_output(args)
     reader = options.reader_for(args, warnings)
     engine, removed = PoseEngine(settings, PoseGraph()), list[NodeId]()
+    load_kernels(settings.robust)
     with console.progress_bar("replaying") as progress:
         history = _replay(engine, reader.changes(progress), settings.time_budget_ms / 1e3, removed)
     reader.warn_of_lost(removed, engine.graph)

@@ -15,6 +15,7 @@ import numpy as np
 
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
+from rcd_ros.slices import spans
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -22,6 +23,7 @@ Quaternion = tuple[float, float, float, float]
 # The store holds a prior as an edge from its node to itself, with one of the last two marks.
 UNMARKED, CLOSURE, ODOMETRY, GRAVITY, ORIENTATION = range(-1, 4)
 _NO_INFORMATION = (0.0,) * 21
+_ROWS_AT_ONCE = 100
 
 
 class Pose(NamedTuple):
@@ -127,12 +129,14 @@ class Edges(Sequence[Edge]):
 
     def __iter__(self) -> Iterator[Edge]:
         ids = self.ids
-        for (i, j), row, matrix in zip(self.pairs, self.values, self.information, strict=True):
-            x, stated = row.tolist(), tuple(matrix.tolist())
-            yield Edge(
-                ids[i], ids[j], tuple(x[:3]), tuple(x[3:7]), stated if any(stated) else None,
-                x[7], x[8], None if x[9] == UNMARKED else bool(x[9]), bool(x[10]),
-            )  # fmt: skip
+        for first, last in spans(len(self), _ROWS_AT_ONCE):
+            columns = self.pairs[first:last], self.values[first:last], self.information[first:last]
+            for (i, j), x, stated in zip(*map(np.ndarray.tolist, columns), strict=True):
+                yield Edge(
+                    ids[i], ids[j], tuple(x[:3]), tuple(x[3:7]),
+                    tuple(stated) if any(stated) else None,
+                    x[7], x[8], None if x[9] == UNMARKED else bool(x[9]), bool(x[10]),
+                )  # fmt: skip
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and list(self) == list(other)

@@ -16,6 +16,7 @@ from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array
 from rcd_ros.online.components import LEFT_OUT, NOT_ADDED
 from rcd_ros.online.engine import Engine
+from rcd_ros.online.kernels import load_kernels
 from rcd_ros.quaternions import IDENTITY, UNTURNED, Quat, unit
 from rcd_ros.solver.intake import (
     check_ends,
@@ -42,6 +43,7 @@ class Averager(Engine):
         self, robust: bool = False, inlier_scale: float | None = None, method: str = "auto"
     ) -> None:
         super().__init__(Store(), method, robust, inlier_scale, translations=True)
+        load_kernels(robust)
 
     def add_node(self, node: NodeId, quaternion_xyzw: Any = None) -> None:
         """Declare a node, and where it stays if it is its component's first. Optional."""

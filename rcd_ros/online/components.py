@@ -119,6 +119,21 @@ def add(
     return number, effect, turned
 
 
+@frequent
+def link_leaves(
+    links: Links, index: EdgeIndex, point: Point, parts: Components, numbers: Array, kept: int
+) -> tuple[int, float]:
+    """`link` edges for as long as each leads to a new node. Returns their count and weight."""
+    count, weight = 0, 0.0
+    for number in numbers:
+        i, j = links.ends[2 * index.row[number]], links.ends[2 * index.row[number] + 1]
+        if parts.label[i] != ALONE and parts.label[j] != ALONE:
+            break
+        weight += link(links, index, point, parts, number, kept + count, False)[4]
+        count += 1
+    return count, weight
+
+
 @kernel
 def hold(links: Links, point: Point, parts: Components, node: int, target: Quat, held: int) -> None:
     """Before a prior that holds a component more firmly than any so far, turn that to meet it."""

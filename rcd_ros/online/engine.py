@@ -7,14 +7,16 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
 
+import numpy as np
+
 from rcd_ros.errors import InputError
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.index import ROWS
 from rcd_ros.graph.store import Store
+from rcd_ros.jit import Array
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.inliers import Inliers
 from rcd_ros.online.jobs import Certification, Copy
-from rcd_ros.online.kernels import load_kernels
 from rcd_ros.slices import finish
 from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.proof.certificate import is_certified
@@ -57,7 +59,6 @@ class Engine:
         self._has_new_edges = False
         self._escapes = self._tried = 0  # `_tried` is the last revision that a proof was for.
         self._seconds = 0.0
-        load_kernels(robust)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -197,14 +198,16 @@ class Engine:
             estimate.lower_bound, estimate.proven = outcome.lower_bound, outcome.status == CERTIFIED
         return current or adopted
 
-    def _admit(self, number: int) -> None:
-        """Take up an edge that has just been added to the store."""
-        self._has_new_edges = True
-        self._estimate.make_room()
-        if self._inliers:
-            self._inliers.admit(number)
-        else:
-            self._estimate.keep(number)
+    def _admit(self, numbers: Array) -> None:
+        """Take up edges that have just been added to the store."""
+        estimate, numbers, done = self._estimate, np.ascontiguousarray(numbers, np.int64), 0
+        self._has_new_edges |= len(numbers) > 0
+        estimate.make_room()
+        self._reconnect()
+        while (done := done + estimate.keep_leaves(numbers[done:])) < len(numbers):
+            number, done = int(numbers[done]), done + 1
+            if not estimate.keep(number, may_close=not self._inliers) and self._inliers:
+                self._inliers.hold(number)
 
     def _admit_prior(self, number: int) -> None:
         self._has_new_edges = True

@@ -100,6 +100,19 @@ class Estimate:
             self._note_kept(effect, turned, i, j, weight)
         return effect != LEFT_OUT
 
+    def keep_leaves(self, numbers: Array) -> int:
+        """`keep` these edges up to the first that leads to no new node. Returns how many."""
+        store = self.store
+        if len(store.field):
+            self._survey()
+        count, weight = kernels.link_leaves(
+            store.links, store.index, self.descent.iterate.point, self.parts, numbers, store.edges
+        )
+        self.components -= count
+        store.edges += count
+        store.total_weight += weight
+        return count
+
     def leave_out(self, number: int, may_split: bool = True) -> None:
         """Take a kept edge out of the estimate. To find out if it was a bridge takes a search."""
         store, descent, point = self.store, self.descent, self.descent.iterate.point

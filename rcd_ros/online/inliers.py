@@ -54,11 +54,6 @@ class Inliers:
         """Whether a review has seen every closure and withdrawal."""
         return self._reviewed == self._changes
 
-    def admit(self, number: int) -> None:
-        self.reconnect()
-        if not self._estimate.keep(number, may_close=False):
-            self.hold(number)
-
     def hold(self, number: int) -> None:
         """A new edge closes a loop, and so was left out."""
         self._held[number] = self._store.index.arrival[number]

@@ -41,6 +41,7 @@ def load_kernels(robust: bool) -> None:
     estimate.keep(estimate.add(1, 0, IDENTITY, 1.0, 1, UNMARKED, False)[0])
     finish(descent.refine())
     estimate.leave_out(5)
+    estimate.keep_leaves(np.empty(0, np.int64))
     store.remove_edge(5)
     estimate.remove_node(3)
     for node in range(2):  # The second finds a factor to update.

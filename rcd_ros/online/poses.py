@@ -41,7 +41,7 @@ class PoseEngine(Engine):
     """Its positions are the last ones solved for, continued along the newer edges."""
 
     def __init__(self, settings: Settings, graph: PoseGraph) -> None:
-        """It takes up what `graph` holds already."""
+        """It takes up what `graph` holds already. Call `load_kernels` before timing an update."""
         scale, judged = settings.inlier_scale or None, settings.judges_translations
         super().__init__(graph.store, settings.method, settings.robust, scale, judged)
         self.settings, self.graph = settings, graph
@@ -135,9 +135,7 @@ class PoseEngine(Engine):
     def _take_up(self, numbers: Array, priors: Array, first_age: int) -> None:
         """Admit new edges and priors. Nodes from `first_age` on came with them."""
         store = self._store
-        self._estimate.make_room()
-        for number in numbers.tolist():
-            self._admit(number)
+        self._admit(numbers)
         for number in priors.tolist():
             self._admit_prior(number)
         self._has_translations |= bool(store.translations[numbers, :3].any())

@@ -4,15 +4,9 @@ from __future__ import annotations
 
 import importlib
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import rclpy
-from rclpy.signals import SignalHandlerOptions
-
-from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import wire
 
 try:
@@ -20,23 +14,7 @@ try:
 except ImportError:  # Humble
     events = importlib.import_module("rclpy.qos_event")
 
-__all__ = ["events", "given_parameters", "installed_layout", "message_class", "ros_context"]
-
-
-@contextmanager
-def ros_context(args: Sequence[str] | None) -> Iterator[None]:
-    """Signals stay Python's business, so that ROS is never shut down beneath a thread."""
-    try:
-        rclpy.init(
-            args=None if args is None else list(args),
-            signal_handler_options=SignalHandlerOptions.NO,
-        )
-    except RuntimeError as error:
-        raise InputError(f"ROS could not start: {error}") from None
-    try:
-        yield
-    finally:
-        rclpy.try_shutdown()
+__all__ = ["events", "given_parameters", "installed_layout", "message_class"]
 
 
 @cache

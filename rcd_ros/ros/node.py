@@ -66,12 +66,15 @@ def _help() -> str:
 
 def _serve(args: Sequence[str], signals: list[int]) -> int:
     from rclpy.executors import SingleThreadedExecutor
+    from rclpy.node import Node
 
-    from rcd_ros.ros.compat import ros_context
-    from rcd_ros.ros.rcd_node import RcdNode
+    from rcd_ros.ros.context import ros_context
 
     with ros_context(args):
-        node = RcdNode(args)
+        node = Node("rcd")  # Discovery can take seconds, and goes on while the rest loads.
+        from rcd_ros.ros.rcd_node import RcdNode
+
+        rcd = RcdNode(node, args)
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         running = threading.Event()
@@ -90,7 +93,7 @@ def _serve(args: Sequence[str], signals: list[int]) -> int:
         running.clear()
         executor.create_task(lambda: None)  # `wake` alone would not make spin_once return.
         spinner.join()
-        if not node.stop(_STOP_TIMEOUT):
+        if not rcd.stop(_STOP_TIMEOUT):
             # A compilation or a kernel cannot be interrupted, nor ROS torn down beneath it.
             sys.stderr.flush()
             os._exit(status)

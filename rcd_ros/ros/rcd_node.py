@@ -26,36 +26,36 @@ _HEARTBEAT_PERIOD = 1.0
 _STALL = 10.0  # seconds over the budget after which one step of the solver deserves a warning
 
 
-class RcdNode(Node):
+class RcdNode:
     """Raises `RcdError` for parameters or a state file that it cannot use.
 
     `arguments` are those that ROS was started with.
     """
 
-    def __init__(self, arguments: Sequence[str] = ()) -> None:
-        super().__init__("rcd")
-        self._settings = Parameters(self)
+    def __init__(self, node: Node, arguments: Sequence[str]) -> None:
+        self._node = node
+        self._settings = Parameters(node)
         settings = self._settings.current
         self._state = StateFile(settings.state_file, settings) if settings.state_file else None
-        self._health = Health(self.get_logger())
-        for warning in unused_parameters(self, arguments):
+        self._health = Health(node.get_logger())
+        for warning in unused_parameters(node, arguments):
             self._health.event(warning, warning)
         self._inbox = Inbox()
-        self._topics = Topics(self, settings, self._inbox, self._health)
-        self._diagnostics = Diagnostics(self, self._health, self._inbox)
+        self._topics = Topics(node, settings, self._inbox, self._health)
+        self._diagnostics = Diagnostics(node, self._health, self._inbox)
         self._geometry = Geometry(
-            self, self._settings, self._topics.graph, self._health, self._inbox.wake
+            node, self._settings, self._topics.graph, self._health, self._inbox.wake
         )
-        outputs = Outputs(self, self._settings, self._diagnostics, self._geometry)
+        outputs = Outputs(node, self._settings, self._diagnostics, self._geometry)
         self._worker = Worker(
             self._settings, self._state, self._inbox, self._topics.sources, outputs, self._health
         )
         self._offer("~/save", self._worker.save)
         self._offer("~/reset", self._worker.reset)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # ROS time may stand still.
-        self.create_timer(_HEARTBEAT_PERIOD, self._heartbeat, clock=steady)
+        node.create_timer(_HEARTBEAT_PERIOD, self._heartbeat, clock=steady)
         topics = ", ".join(source.topic for source in self._topics.sources)
-        self.get_logger().info(f"listening on {topics}")
+        node.get_logger().info(f"listening on {topics}")
         self._worker.thread.start()
 
     def stop(self, timeout: float) -> bool:
@@ -77,7 +77,7 @@ class RcdNode(Node):
         """Run `action` in the solver thread, while the executor goes on taking messages."""
 
         async def serve(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-            executor: Any = self.executor
+            executor: Any = self._node.executor
             done = Future(executor=executor)
 
             def reply(success: bool, message: str) -> None:
@@ -88,7 +88,8 @@ class RcdNode(Node):
             response.success, response.message = await done
             return response
 
-        self.create_service(Trigger, name, serve, callback_group=MutuallyExclusiveCallbackGroup())
+        group = MutuallyExclusiveCallbackGroup()
+        self._node.create_service(Trigger, name, serve, callback_group=group)
 
     def _heartbeat(self) -> None:
         since = self._worker.busy_since

@@ -16,6 +16,7 @@ from rcd_ros.formats.state.file import StateFile
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import IDENTITY, GraphChange
 from rcd_ros.jit import on_compile
+from rcd_ros.online.kernels import load_kernels
 from rcd_ros.online.poses import PoseEngine
 from rcd_ros.ros.background import report_failure, return_free_memory
 from rcd_ros.ros.certifier import Certifier
@@ -129,6 +130,7 @@ class Worker:
             self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
             self._outputs.mark_changed()
             self._outputs.publish(self._engine, self._store)
+        load_kernels(self._parameters.current.robust)
         warm_up(tell)
         PoseGraph().apply(GraphChange([EdgeBuilder().edge(0, 1, IDENTITY, tell)]))  # Intake too.
         self._health.clear("compiling")

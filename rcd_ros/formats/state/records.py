@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -47,9 +48,10 @@ def prior_records(store: Store, numbers: Array) -> Iterator[Record]:
 
 
 def _checked(rows: list[Row]) -> tuple[list[int], list[bytes]]:
-    if any(zlib.crc32(text) != checksum for _, text, checksum in rows):
+    keys, texts, checksums = (list(map(itemgetter(place), rows)) for place in range(3))
+    if list(map(zlib.crc32, texts)) != checksums:
         raise ValueError("a record does not match its checksum")
-    return [key for key, _, _ in rows], [text for _, text, _ in rows]
+    return keys, texts
 
 
 def _decoded(texts: list[bytes]) -> list:

@@ -27,6 +27,9 @@ _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPo
 _POSE, _AFTER_POSE = struct.Struct("<7d"), struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
 _MOST_COVARIANCES = 256
 _SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
+# Without pauses, a receiver that shares our core lets Fast DDS's shared memory overflow. Sending
+# again what was lost then takes longer than all the rest.
+_BURST, _PAUSE = 128, 0.001  # edges, seconds
 
 
 class Player:
@@ -74,6 +77,8 @@ class Player:
                     time.sleep(max(0.0, began + self._sent / rate - time.monotonic()))
                 publisher, message = self._edges, self._serialised(item, stamp)
                 self._sent += 1
+                if self._sent % _BURST == 0:
+                    time.sleep(_PAUSE)
             else:
                 publisher, message = self._attitudes, attitude_message(message_class, item, stamp)
                 self._wait_for(publisher, 1, lambda _: None)
@@ -87,15 +92,13 @@ class Player:
 
     def _serialised(self, edge: Edge, stamp: float) -> bytes:
         """As `odometry_message` makes it. Most edges have the covariance of one shortly before."""
-        if len(self._covariances) > _MOST_COVARIANCES:
-            self._covariances.clear()
-        key = edge[4:]
-        if key not in self._covariances:
-            self._covariances[key] = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(edge)))
+        if (rest := self._covariances.get(key := edge[4:])) is None:
+            if len(self._covariances) > _MOST_COVARIANCES:
+                self._covariances.clear()
+            rest = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(edge)))
+            self._covariances[key] = rest
         pose = _POSE.pack(*edge.translation, *edge.quaternion_xyzw)
-        return edge_bytes.join(
-            (str(edge.source), str(edge.target), stamp), pose + self._covariances[key]
-        )
+        return edge_bytes.join((str(edge.source), str(edge.target), stamp), pose + rest)
 
     def _send(self, publisher: Publisher, message: Any) -> None:
         try:
