@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 from rcd_ros.cli import console, options
 from rcd_ros.formats.adapters.attitudes import Prior
+from rcd_ros.formats.adapters.edge_bytes import as_odometry
 from rcd_ros.formats.reading import keyframe_order
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import Edge
 from rcd_ros.ros import require_ros
 
 
@@ -78,7 +78,7 @@ def _play(args: argparse.Namespace) -> None:
 
 def _stamped(
     graph: PoseGraph, rate: float, progress: Progress | None
-) -> Iterator[tuple[Edge | Prior, float]]:
+) -> Iterator[bytes | tuple[Prior, float]]:
     """Keyframe by keyframe, each with its stamp. At full speed the priors come last.
 
     Each change of topic waits for acknowledgement, lest a prior make its node seem older.
@@ -87,13 +87,12 @@ def _stamped(
     for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
         waiting.setdefault(row, []).append(((store.ids[row], *prior), store.stamps[row]))
     numbers, rows = keyframe_order(store)
-    stamped = zip(store.table(numbers), store.stamps[rows].tolist(), strict=True)
-    for done, (edge, stamp) in enumerate(stamped, start=1):
-        yield edge, stamp
-        if rate:
-            yield from waiting.pop(store.rows[edge.source], []) + waiting.pop(
-                store.rows[edge.target], []
-            )
+    messages = as_odometry(store.table(numbers), store.stamps[rows].tolist())
+    ends = store.ends_of(numbers)
+    for done, message in enumerate(messages, start=1):
+        yield message
+        for row in ends[done - 1] if rate else ():
+            yield from waiting.pop(row, [])
         if progress:
             progress(done, len(numbers))
     for priors in waiting.values():

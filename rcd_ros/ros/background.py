@@ -27,6 +27,12 @@ def report_failure(health: Health, what: str, error: Exception, outcome: str) ->
     health.condition(what, text, is_error=True)
 
 
+def give_way() -> None:
+    """Lower the priority of this thread, for good."""
+    with suppress(OSError):
+        os.nice(_NICENESS)
+
+
 def return_free_memory() -> None:
     """glibc would keep a job's scratch, which is several times the graph, for that thread alone."""
     with suppress(AttributeError):
@@ -66,8 +72,7 @@ class Background(Generic[Result]):
         return result
 
     def _run(self, job: Callable[[], Result]) -> None:
-        with suppress(OSError):  # On Linux this is for the one thread.
-            os.nice(_NICENESS)
+        give_way()
         try:
             self._result = job()
             self.failed = False

@@ -10,7 +10,6 @@ from collections.abc import Collection
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
 from rcd_ros.formats import write_graph
-from rcd_ros.formats.adapters.frames import FrameAdapter
 from rcd_ros.formats.builder import EdgeBuilder
 from rcd_ros.formats.state.file import StateFile
 from rcd_ros.graph.pose_graph import PoseGraph
@@ -32,6 +31,7 @@ _IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so i
 _IDLE_AFTER = 1.0  # seconds without a message or a finished job
 _LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
 _LONGEST_RUN = 2000  # messages
+_FLOOD, _LULL = 100, 0.02  # After so many messages at once, more may come within these seconds.
 _STORE_RETRY = 1.0
 _POLISH_AFTER = 0.05  # seconds without a change, after which the estimate gets its last digits
 _SOLVER = "the solver"
@@ -162,7 +162,9 @@ class Worker:
             if isinstance(item, Command):
                 self._obey(item)
             else:
-                self._read(self._inbox.take_run(item, _LONGEST_RUN))
+                self._read(run := self._inbox.take_run(item, _LONGEST_RUN))
+                if len(run) >= _FLOOD and not self._inbox:
+                    time.sleep(_LULL)
 
     def _obey(self, command: Command) -> None:
         try:
@@ -176,18 +178,10 @@ class Worker:
 
     def _read(self, run: list[Received]) -> None:
         """Plain edges are read together, unless a limit may fall between two of them."""
-        store, first = self._graph.store, run[0]
-        adapter = next((s.adapter for s in self._sources if s.topic == first.topic), None)
+        store = self._graph.store
         room = min((limits.MAX_NODES - store.nodes) // 2, limits.MAX_EDGES - len(store))
-        if isinstance(adapter, FrameAdapter) and len(run) <= room:
-            change = adapter.read_many([received.data for received in run])
-            if change is not None:
-                self._health.count("messages", len(run))
-                self._accept(change, first)
-                return
-        for received in run:
-            if change := received.read(received):
-                self._accept(change, received)
+        for change, received in run[0].read(run, len(run) <= room):
+            self._accept(change, received)
 
     def _accept(self, change: GraphChange, received: Received) -> None:
         try:

@@ -46,6 +46,10 @@ class Adapter(ABC):
     def read(self, message: Message) -> GraphChange:
         """Bad edges are counted and described in the result. Raises only `NotAPoseGraphError`."""
 
+    def read_many(self, messages: list[bytes]) -> GraphChange | None:
+        """Serialised messages as one change. None if any needs a closer look, by `read`."""
+        return None
+
     def write(
         self,
         types: Types,

@@ -7,12 +7,22 @@ from __future__ import annotations
 
 import math
 import struct
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rcd_ros.formats import noise
+from rcd_ros.formats.builder import covariance_of
+from rcd_ros.graph.records import Edges
+from rcd_ros.slices import spans
 
 Header = tuple[str, str, float]  # The two frames' names, and the stamp in seconds.
 
 ODOMETRY_NUMBERS = 7 + 36 + 6 + 36  # Pose and twist, each with its covariance.
 _ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
 _STAMP, _LENGTH = struct.Struct("<iI"), struct.Struct("<I")
+_AFTER_POSE = struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
+_ROWS_AT_ONCE = 1000
 
 
 def split(data: bytes, numbers: int) -> tuple[Header, bytes] | None:
@@ -32,11 +42,31 @@ def split(data: bytes, numbers: int) -> tuple[Header, bytes] | None:
     return (names[0], names[1], seconds + 1e-9 * nanoseconds), data[at : at + 8 * numbers]
 
 
-def join(header: Header, numbers: bytes) -> bytes:
-    """Undo `split`."""
-    seconds = min(math.floor(header[2]), 2**31 - 1)
-    front = _STAMP.pack(seconds, min(round((header[2] - seconds) * 1e9), 999_999_999))
-    for name in header[:2]:
-        text = name.encode() + b"\0"
-        front += bytes(-len(front) % 4) + _LENGTH.pack(len(text)) + text
-    return _ENCAPSULATION + front + bytes(-len(front) % 8) + numbers
+def as_odometry(edges: Edges, stamps: Iterable[float]) -> Iterator[bytes]:
+    """Each edge as `odometry_message` makes it. Most have the covariance of one shortly before."""
+    stamps, names = iter(stamps), [_string(str(node)) for node in edges.ids]
+    for first, last in spans(len(edges), _ROWS_AT_ONCE):
+        some, covariances = edges[first:last], dict[bytes, bytes]()
+        poses = _as_bytes(some.values[:, :7])
+        noises = _as_bytes(np.hstack([some.information, some.values[:, 7:]]))
+        for row, ((i, j), pose, key) in enumerate(
+            zip(some.pairs.tolist(), poses, noises, strict=True)
+        ):
+            if key not in covariances:
+                covariances[key] = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(some[row])))
+            front = _stamp(next(stamps)) + names[i] + names[j]
+            yield b"".join([_ENCAPSULATION, front, bytes(len(front) % 8), pose, covariances[key]])
+
+
+def _stamp(stamp: float) -> bytes:
+    seconds = min(math.floor(stamp), 2**31 - 1)
+    return _STAMP.pack(seconds, min(round((stamp - seconds) * 1e9), 999_999_999))
+
+
+def _string(name: str) -> bytes:
+    text = name.encode() + b"\0"
+    return _LENGTH.pack(len(text)) + text + bytes(-len(text) % 4)
+
+
+def _as_bytes(rows: np.ndarray) -> list[bytes]:
+    return np.ascontiguousarray(rows, "<f8").view(f"V{8 * rows.shape[1]}").ravel().tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _ROBOT_FRAME = re.compile(r"(^|[/_])(odom|odom_combined|base_link|base_footprint
 _MOST_MEASUREMENTS = 100  # of one pair of named frames; more are a frame that moves
 
 
+@lru_cache(maxsize=64)  # The next edge names this one's nodes again.
 def frame_to_id(name: str) -> NodeId:
     """An integer where `name` is exactly how we would print one, else the name itself."""
     if _CANONICAL_DECIMAL.fullmatch(name) and -(2**63) <= int(name) < 2**64:
@@ -47,7 +49,6 @@ class FrameAdapter(Adapter):
         self._is_tf = topic.rpartition("/")[2] in ("tf", "tf_static")
 
     def read_many(self, messages: list[bytes]) -> GraphChange | None:
-        """Serialised messages as one change. None if any needs a closer look, by `read`."""
         parts = [edge_bytes.split(data, self.numbers) for data in messages if self.numbers]
         headers = [header for header, _ in filter(None, parts)]
         if self._is_tf or len(headers) < len(messages):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,20 +15,14 @@ from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import Imu
 
 from rcd_ros.errors import InputError, RcdError
-from rcd_ros.formats import noise
-from rcd_ros.formats.adapters import OdometryAdapter, edge_bytes
+from rcd_ros.formats.adapters import OdometryAdapter
 from rcd_ros.formats.adapters.attitudes import AttitudeAdapter, Prior, attitude_message
-from rcd_ros.formats.builder import covariance_of
-from rcd_ros.graph.records import Edge
+from rcd_ros.ros.background import give_way
 from rcd_ros.ros.compat import message_class
 
 _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
-_POSE, _AFTER_POSE = struct.Struct("<7d"), struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
-_MOST_COVARIANCES = 256
 _SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
-# Without pauses, a receiver that shares our core lets Fast DDS's shared memory overflow. Sending
-# again what was lost then takes longer than all the rest.
-_BURST, _PAUSE = 128, 0.001  # edges, seconds
+_EDGES_A_LOOK = 128  # At full speed, between looks whether the node is still there.
 
 
 class Player:
@@ -48,7 +41,6 @@ class Player:
             raise InputError(str(error)) from None
         self.topic: str = self._edges.topic_name
         self._timeout, self._sent = timeout, 0
-        self._covariances: dict[tuple, bytes] = {}
 
     def wait_for_subscribers(self, wanted: int, notify: Callable[[str], None]) -> None:
         self._wait_for(self._edges, wanted, notify)
@@ -68,19 +60,23 @@ class Player:
                 told = True
             time.sleep(_SLICE)
 
-    def play(self, items: Iterable[tuple[Edge | Prior, float]], rate: float) -> None:
-        """Send each with its stamp, `rate` edges a second (0: at once), and see them delivered."""
+    def play(self, items: Iterable[bytes | tuple[Prior, float]], rate: float) -> None:
+        """Send `rate` edges a second (0: at once) and stamped priors, and see them delivered."""
         began, last = time.monotonic(), self._edges
-        for item, stamp in items:
-            if isinstance(item, Edge):
+        if not rate:
+            # A receiver that has to wait for our core loses messages, and having them sent again
+            # takes it several times as long.
+            give_way()
+        for item in items:
+            if isinstance(item, bytes):
                 if rate:
                     time.sleep(max(0.0, began + self._sent / rate - time.monotonic()))
-                publisher, message = self._edges, self._serialised(item, stamp)
+                if rate or self._sent % _EDGES_A_LOOK == 0:
+                    self._require_node()
+                publisher, message = self._edges, item
                 self._sent += 1
-                if self._sent % _BURST == 0:
-                    time.sleep(_PAUSE)
             else:
-                publisher, message = self._attitudes, attitude_message(message_class, item, stamp)
+                publisher, message = self._attitudes, attitude_message(message_class, *item)
                 self._wait_for(publisher, 1, lambda _: None)
             if publisher is not last:  # DDS keeps no order between topics.
                 self._flush(last)
@@ -90,23 +86,12 @@ class Player:
     def close(self) -> None:
         self._node.destroy_node()
 
-    def _serialised(self, edge: Edge, stamp: float) -> bytes:
-        """As `odometry_message` makes it. Most edges have the covariance of one shortly before."""
-        if (rest := self._covariances.get(key := edge[4:])) is None:
-            if len(self._covariances) > _MOST_COVARIANCES:
-                self._covariances.clear()
-            rest = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(edge)))
-            self._covariances[key] = rest
-        pose = _POSE.pack(*edge.translation, *edge.quaternion_xyzw)
-        return edge_bytes.join((str(edge.source), str(edge.target), stamp), pose + rest)
-
     def _send(self, publisher: Publisher, message: Any) -> None:
         try:
             publisher.publish(message)
         except RuntimeError:  # The history is full of messages not yet acknowledged.
             self._flush(publisher)
             publisher.publish(message)
-        self._require_node()
 
     def _flush(self, publisher: Publisher) -> None:
         deadline = time.monotonic() + self._timeout

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from rcd_ros import limits
@@ -15,7 +15,7 @@ class Received(NamedTuple):
     """A message, still serialised: small, and no work for the executor thread."""
 
     topic: str
-    read: Callable[[Received], GraphChange | None]
+    read: Callable[[list[Received], bool], Iterator[tuple[GraphChange, Received]]]
     data: bytes
     arrival: float  # time.monotonic()
 
@@ -57,11 +57,11 @@ class Inbox:
         return item
 
     def take_run(self, first: Received, most: int) -> list[Received]:
-        """`first`, which was just taken, and the messages of its topic that follow at once."""
+        """`first`, which was just taken, and the messages from its source that follow at once."""
         run = [first]
         while self._items and len(run) < most:
             item = self._items[0]
-            if not isinstance(item, Received) or item.topic != first.topic:
+            if not isinstance(item, Received) or item.read != first.read:
                 break
             run.append(item)
             self.take()

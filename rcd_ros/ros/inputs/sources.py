@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from rclpy.node import Node
@@ -26,7 +27,8 @@ from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Inbox, Received
 from rcd_ros.settings import Settings
 
-_MOST_A_CALLBACK = 500  # messages, so that a flood on one topic leaves the others their turn
+_MOST_A_CALLBACK = 2000  # messages, so that a flood on one topic leaves the others their turn
+_FLOOD, _GATHERING = 32, 0.005  # After so many at once, more are worth these seconds of waiting.
 
 
 class Source:
@@ -68,7 +70,17 @@ class Source:
         self.adapter = type(self.adapter)(self._settings, self.topic)
         self._skipped_by_scope = {}
 
-    def read(self, received: Received) -> GraphChange | None:
+    def read(self, run: list[Received], together: bool) -> Iterator[tuple[GraphChange, Received]]:
+        """Each change that the messages make, and the first of its messages."""
+        if together and (change := self.adapter.read_many([received.data for received in run])):
+            self._health.count("messages", len(run))
+            yield change, run[0]
+            return
+        for received in run:
+            if change := self._read(received):
+                yield change, received
+
+    def _read(self, received: Received) -> GraphChange | None:
         """None for a message that is unusable, or that a newer whole graph has overtaken."""
         self._health.count("messages")
         if self.adapter.always_whole and received is not self._newest:
@@ -135,13 +147,16 @@ class Source:
 
     def _on_message(self, data: Any, subscription: Any) -> None:
         """Also takes what else is waiting: a turn of the executor costs as much as fifty takes."""
-        self._enqueue(data)
+        messages = [data]
         with subscription.handle:
-            for _ in range(_MOST_A_CALLBACK):
-                taken = subscription.handle.take_message(self._type, True)
-                if taken is None:
-                    break
-                self._enqueue(taken[0])
+            while len(messages) < _MOST_A_CALLBACK and (
+                taken := subscription.handle.take_message(self._type, True)
+            ):
+                messages.append(taken[0])
+        for message in messages:  # Only now, or the solver thread would chase each by itself.
+            self._enqueue(message)
+        if _FLOOD <= len(messages) < _MOST_A_CALLBACK:
+            time.sleep(_GATHERING)
 
     def _enqueue(self, data: bytes) -> None:
         if self._inbox.has_room(len(data)):
