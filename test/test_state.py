@@ -98,7 +98,10 @@ def test_format_1_is_read_and_extended(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_restarts_change_nothing(tmp_path, seed):
+def test_restarts_change_nothing(tmp_path, monkeypatch, seed):
+    if seed % 2:  # Read as a large file is.
+        monkeypatch.setattr("rcd_ros.formats.state.file._ROWS_AT_ONCE", 2)
+        monkeypatch.setattr("rcd_ros.formats.state.file._LARGE", 0)
     rng, reference = random.Random(seed), PoseGraph()
     nodes = [*range(6), "a\nb", "3"]
     for _ in range(25):

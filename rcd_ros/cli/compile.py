@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import time
-import zlib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -45,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         for robust in (False, True):
             _replay(graph, Settings(robust=robust))
         _average()
-        records.read([(1, b"[0,null,null]", zlib.crc32(b"[0,null,null]"))], [], [])
+        records.load_kernel()
     seconds = time.perf_counter() - args.started
     print(f"The compiled code is in {Path(folder).parent} ({seconds:.3g} s).")
     return 0

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import json
+import math
 import sqlite3
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +24,7 @@ FORMAT = 2
 _PLAIN_FORMAT = 1  # A file keeps this one until it holds a prior.
 _APPLICATION_ID = int.from_bytes(b"RCDs", "big")
 _LEAST_SIZE = 512  # One page. SQLite would take a file of a single byte for a new database.
+_LARGE, _ROWS_AT_ONCE = 2**20, 50_000  # Bytes of a file, and rows of one query.
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {_PLAIN_FORMAT}",
@@ -136,7 +140,9 @@ class StateFile:
     def _open(self, settings: Settings) -> None:
         """Nothing is written until all that is there has proved to be ours and sound."""
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        with self._transaction():
+        with self._transaction(), ThreadPoolExecutor(1) as pool:
+            if self.path.stat().st_size > _LARGE:  # numba starts up while SQLite reads.
+                pool.submit(records.load_kernel)
             if self._value("PRAGMA schema_version") == self._value("PRAGMA user_version") == 0:
                 for statement in _SCHEMA:
                     self._db.execute(statement)
@@ -177,16 +183,27 @@ class StateFile:
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def _read(self) -> list[GraphChange]:
-        nodes = self._db.execute(
-            "SELECT age, CAST(record AS BLOB), crc FROM nodes ORDER BY age"
-        ).fetchall()
-        edges = self._db.execute(
-            "SELECT number, CAST(record AS BLOB), crc FROM edges ORDER BY number"
-        ).fetchall()
+        nodes, edges = self._table("nodes", "age"), self._table("edges", "number")
         claims = self._db.execute("SELECT edge, scope FROM claims ORDER BY edge").fetchall()
         changes, keys = records.read(nodes, edges, claims)
-        self._node_keys, self._edge_keys = _Keys([age for age, _, _ in nodes]), _Keys(keys)
+        self._node_keys, self._edge_keys = _Keys(nodes.keys), _Keys(keys)
         return changes
+
+    def _table(self, name: str, key: str) -> records.Table:
+        """SQLite joins the rows itself, which is quicker and leaves the GIL to other threads."""
+        table = records.Table([], [], [])
+        query = (
+            f"SELECT group_concat({key}), CAST(group_concat(record, char(10)) AS BLOB), "
+            f"group_concat(crc) FROM (SELECT * FROM {name} WHERE {key} > ? ORDER BY {key} LIMIT ?)"
+        )
+        while True:
+            last = table.keys[-1] if table.keys else -math.inf
+            keys, texts, checksums = self._db.execute(query, (last, _ROWS_AT_ONCE)).fetchone()
+            if keys is None:
+                return table
+            table.keys.extend(json.loads(f"[{keys}]"))
+            table.texts.extend(texts.split(b"\n"))
+            table.checksums.extend(json.loads(f"[{checksums}]"))
 
     def _value(self, query: str) -> Any:
         return self._db.execute(query).fetchone()[0]

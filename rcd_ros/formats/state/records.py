@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,18 @@ from rcd_ros.graph.store import Store
 from rcd_ros.jit import Array, kernel
 
 Record = tuple[str, int]
-Row = tuple[int, bytes, int]  # A key and its record.
 
 _MINUS, _QUOTE, _TRUE, _FALSE, _NULL = b'-"tfn'
 _WORDS = 34  # In an edge with information.
 _encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class Table(NamedTuple):
+    """The rows of one table, by ascending key."""
+
+    keys: list[int]
+    texts: list[bytes]
+    checksums: list[int]
 
 
 def _sealed(values: object) -> Record:
@@ -47,11 +54,10 @@ def prior_records(store: Store, numbers: Array) -> Iterator[Record]:
     return (_sealed([store.ids[node], *rest]) for node, *rest in rows)
 
 
-def _checked(rows: list[Row]) -> tuple[list[int], list[bytes]]:
-    keys, texts, checksums = (list(map(itemgetter(place), rows)) for place in range(3))
-    if list(map(zlib.crc32, texts)) != checksums:
+def _checked(table: Table) -> list[bytes]:
+    if list(map(zlib.crc32, table.texts)) != table.checksums or len(table.keys) != len(table.texts):
         raise ValueError("a record does not match its checksum")
-    return keys, texts
+    return table.texts
 
 
 def _decoded(texts: list[bytes]) -> list:
@@ -81,6 +87,10 @@ def _scan(text: Array, values: Array) -> None:
         values[row, _WORDS], at = count * tidy, at + 1
 
 
+def load_kernel() -> None:
+    _change([])
+
+
 def _change(texts: list[bytes]) -> tuple[GraphChange, Array]:
     """The edges and priors of these records, and which are the priors. JSON is the slow way."""
     words = np.zeros((len(texts), _WORDS + 1))
@@ -106,12 +116,12 @@ def _change(texts: list[bytes]) -> tuple[GraphChange, Array]:
 
 
 def read(
-    node_rows: list[Row], edge_rows: list[Row], claims: list[tuple[int, str]]
+    node_rows: Table, edge_rows: Table, claims: list[tuple[int, str]]
 ) -> tuple[list[GraphChange], list[int]]:
     """The changes that rebuild the graph, and the keys of its edges and priors in that order."""
-    if not node_rows and not edge_rows:
+    if not node_rows.keys and not edge_rows.keys:
         return [], []
-    nodes, (keys, texts) = _decoded(_checked(node_rows)[1]), _checked(edge_rows)
+    nodes, keys, texts = _decoded(_checked(node_rows)), edge_rows.keys, _checked(edge_rows)
     graph, is_prior = _change(texts)
     graph.nodes = [checked_id(node) for node, _, _ in nodes]
     graph.poses = {node: Pose(*pose) for node, pose, _ in nodes if pose}

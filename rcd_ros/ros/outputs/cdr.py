@@ -13,10 +13,7 @@ from rcd_ros.graph.ids import NodeId
 
 _ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
 _NANOSECONDS = 1_000_000_000
-
-
-def _count(value: int) -> bytes:
-    return struct.pack("<I", value)
+_count = struct.Struct("<I").pack
 
 
 def _string(text: str) -> bytes:
@@ -39,8 +36,7 @@ class JointNames:
     def encode(self, ids: list[NodeId]) -> bytes:
         if ids[: len(self._ids)] != self._ids:
             self._ids, self._data = [], bytearray()
-        for node in ids[len(self._ids) :]:
-            self._data += _string(str(node))
+        self._data += b"".join(map(_string, map(str, ids[len(self._ids) :])))
         self._ids = ids
         return _count(len(ids)) + self._data
 
