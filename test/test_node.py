@@ -247,6 +247,18 @@ def test_ctrl_c_twice_stops_the_player_cleanly(live):
     assert player.wait() == 0 and "Traceback" not in live.log
 
 
+def test_priors_go_out_while_edges_are_played_at_a_rate(live):
+    information = " ".join(str(2500 * (i == j)) for i in range(6) for j in range(i, 6))
+    lines = [f"EDGE_SE3:QUAT {k} {k + 1} 1 0 0 0 0 0 1 {information}" for k in range(200)]
+    lines += [f"EDGE_SE3_PRIOR {k} 0 {k} 0 0 0 0 0 1 {information}" for k in range(200)]
+    (graph := live.folder / "graph.g2o").write_text("\n".join(lines))
+    live.start()
+    player = live.run(*RCD, "play", graph, "--namespace", live.namespace, "--rate", 50)
+    live.report(lambda report: int(report["edges"]) < min(200, int(report["messages"]) - 20))
+    assert list(poses_of(live.estimate(edges=200, messages=400))) == [str(k) for k in range(201)]
+    assert player.wait() == 0
+
+
 def test_player_without_a_node_says_so(live):
     graph = live.folder / "graph.g2o"
     graph.write_text("EDGE_SE2 0 1 1 0 0.1\n")

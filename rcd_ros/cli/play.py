@@ -70,19 +70,14 @@ def _play(args: argparse.Namespace) -> None:
             graph = options.read_input(args, console.warn)  # Meanwhile DDS finds the node.
             player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
-                player.play(_stamped(graph, args.rate, progress), args.rate)
+                player.play(_messages(graph, progress), args.rate)
         finally:
             player.close()
     print(f"played {len(graph.store.numbers()):,} edges to {player.topic}")
 
 
-def _stamped(
-    graph: PoseGraph, rate: float, progress: Progress | None
-) -> Iterator[bytes | tuple[Prior, float]]:
-    """Keyframe by keyframe, each with its stamp. At full speed the priors come last.
-
-    Each change of topic waits for acknowledgement, lest a prior make its node seem older.
-    """
+def _messages(graph: PoseGraph, progress: Progress | None) -> Iterator[bytes | tuple[Prior, float]]:
+    """Keyframe by keyframe. A prior and its stamp follow the first edge at its node."""
     store, waiting = graph.store, dict[int, list[tuple[Prior, float]]]()
     for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
         waiting.setdefault(row, []).append(((store.ids[row], *prior), store.stamps[row]))
@@ -91,7 +86,7 @@ def _stamped(
     ends = store.ends_of(numbers)
     for done, message in enumerate(messages, start=1):
         yield message
-        for row in ends[done - 1] if rate else ():
+        for row in ends[done - 1] if waiting else ():
             yield from waiting.pop(row, [])
         if progress:
             progress(done, len(numbers))

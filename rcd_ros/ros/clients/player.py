@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,6 +23,7 @@ from rcd_ros.ros.compat import message_class
 
 _LOSSLESS = QoSProfile(history=HistoryPolicy.KEEP_ALL, reliability=ReliabilityPolicy.RELIABLE)
 _SLICE = 0.05  # seconds; waits are cut up so that Ctrl-C gets through
+_LAG = 0.25  # seconds; an acknowledgement can take three
 _EDGES_A_LOOK = 128  # At full speed, between looks whether the node is still there.
 
 
@@ -61,30 +63,39 @@ class Player:
             time.sleep(_SLICE)
 
     def play(self, items: Iterable[bytes | tuple[Prior, float]], rate: float) -> None:
-        """Send `rate` edges a second (0: at once) and stamped priors, and see them delivered."""
-        began, last = time.monotonic(), self._edges
+        """Send `rate` edges a second (0: at once) and stamped priors, and see them delivered.
+
+        DDS keeps no order between topics, and a prior that overtook edges would make its node seem
+        older. So it lags behind them, or at full speed waits for them all.
+        """
+        began, priors = time.monotonic(), deque[tuple[float, tuple[Prior, float]]]()
         if not rate:
             # A receiver that has to wait for our core loses messages, and having them sent again
             # takes it several times as long.
             give_way()
         for item in items:
-            if isinstance(item, bytes):
-                if rate:
-                    time.sleep(max(0.0, began + self._sent / rate - time.monotonic()))
-                if rate or self._sent % _EDGES_A_LOOK == 0:
-                    self._require_node()
-                publisher, message = self._edges, item
-                self._sent += 1
-            else:
-                publisher, message = self._attitudes, attitude_message(message_class, *item)
-                self._wait_for(publisher, 1, lambda _: None)
-            if publisher is not last:  # DDS keeps no order between topics.
-                self._flush(last)
-            self._send(last := publisher, message)
-        self._flush(last)
+            if not isinstance(item, bytes):
+                priors.append((time.monotonic() + _LAG, item))
+                continue
+            if rate:
+                time.sleep(max(0.0, began + self._sent / rate - time.monotonic()))
+                while priors and priors[0][0] <= time.monotonic():
+                    self._send_prior(*priors.popleft()[1])
+            if rate or self._sent % _EDGES_A_LOOK == 0:
+                self._require_node()
+            self._send(self._edges, item)
+            self._sent += 1
+        self._flush(self._edges)
+        for _, item in priors:
+            self._send_prior(*item)
+        self._flush(self._attitudes)
 
     def close(self) -> None:
         self._node.destroy_node()
+
+    def _send_prior(self, prior: Prior, stamp: float) -> None:
+        self._wait_for(self._attitudes, 1, lambda _: None)
+        self._send(self._attitudes, attitude_message(message_class, prior, stamp))
 
     def _send(self, publisher: Publisher, message: Any) -> None:
         try:
