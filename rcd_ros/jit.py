@@ -79,7 +79,7 @@ def kernel(function: Function) -> Function:
 
 
 def frequent(function: Function) -> Function:
-    """A `kernel` for calls of a microsecond, which checking the arguments' types would outlast.
+    """A `kernel` for calls of microseconds, which is what checking the arguments' types takes.
 
     So every call must pass the types and layouts of the first. Other kernels may call it too.
     """
