@@ -84,10 +84,9 @@ class StateFile:
         `graph` began with the stored changes, or empty after a `reset`.
         """
         store, add = graph.store, self._pending.append
-        nodes = dict.fromkeys(delta.added_nodes + delta.posed)
-        ages = self._node_keys(store.index.age[[store.rows[node] for node in nodes]])
-        for age, node in zip(ages, nodes, strict=True):
-            record = records.node_record(store, node)
+        rows = [store.rows[node] for node in dict.fromkeys(delta.added_nodes + delta.posed)]
+        ages = self._node_keys(store.index.age[rows])
+        for age, record in zip(ages, records.node_records(store, rows), strict=True):
             add(("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?)", (age, *record)))
         new = [*records.edge_records(delta.added_edges)]
         if len(delta.added_priors):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,24 +35,33 @@ class Table(NamedTuple):
     checksums: list[int]
 
 
-def _sealed(values: object) -> Record:
-    text = _encode(values)
+def _sealed(text: str) -> Record:
     return text, zlib.crc32(text.encode())
 
 
-def node_record(store: Store, node: NodeId) -> Record:
-    row = store.rows[node]
-    pose = store.given_positions[row].tolist(), store.given[row].tolist()
-    return _sealed([node, pose if store.posed[row] else None, store.stamps[row] or None])
+def _name(node: NodeId) -> str:
+    return _encode(node) if isinstance(node, str) else str(node)
+
+
+def node_records(store: Store, rows: list[int]) -> Iterator[Record]:
+    """Finite floats print as JSON has them, in a fraction of its encoder's time."""
+    columns = store.posed, store.given_positions, store.given, store.stamps
+    for row, posed, *pose, stamp in zip(rows, *(x[rows].tolist() for x in columns), strict=True):
+        given = _encode(pose) if posed else "null"
+        yield _sealed(f"[{_name(store.ids[row])},{given},{stamp or 'null'}]")
 
 
 def edge_records(edges: Sequence[Edge]) -> Iterator[Record]:
-    return map(_sealed, edges)
+    noise = cache(_encode)  # Edges that come together mostly state the same.
+    for edge in edges:
+        source, target, (x, y, z), (a, b, c, d) = edge[:4]
+        pose = f"[{x},{y},{z}],[{a},{b},{c},{d}]"
+        yield _sealed(f"[{_name(source)},{_name(target)},{pose},{noise(edge[4:])[1:]}")
 
 
 def prior_records(store: Store, numbers: Array) -> Iterator[Record]:
     rows = zip(*(values.tolist() for values in store.priors(numbers)), strict=True)
-    return (_sealed([store.ids[node], *rest]) for node, *rest in rows)
+    return (_sealed(_encode([store.ids[node], *rest])) for node, *rest in rows)
 
 
 def _checked(table: Table) -> list[bytes]:
