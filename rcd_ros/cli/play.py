@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from rcd_ros.cli import console, options
 from rcd_ros.formats.adapters.attitudes import Prior
 from rcd_ros.formats.adapters.edge_bytes import as_odometry
-from rcd_ros.formats.reading import keyframe_order
+from rcd_ros.formats.reading import keyframe_order, priors_by_row
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.ros import require_ros
@@ -78,9 +78,11 @@ def _play(args: argparse.Namespace) -> None:
 
 def _messages(graph: PoseGraph, progress: Progress | None) -> Iterator[bytes | tuple[Prior, float]]:
     """Keyframe by keyframe. A prior and its stamp follow the first edge at its node."""
-    store, waiting = graph.store, dict[int, list[tuple[Prior, float]]]()
-    for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
-        waiting.setdefault(row, []).append(((store.ids[row], *prior), store.stamps[row]))
+    store = graph.store
+    waiting = {
+        row: [(prior, store.stamps[row]) for prior in priors]
+        for row, priors in priors_by_row(store).items()
+    }
     numbers, rows = keyframe_order(store)
     messages = as_odometry(store.table(numbers), store.stamps[rows].tolist())
     ends = store.ends_of(numbers)

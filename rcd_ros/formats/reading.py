@@ -71,6 +71,14 @@ def keyframe_order(store: Store) -> tuple[Array, Array]:
     return numbers[order], ends[order, ages[order].argmax(axis=1)]
 
 
+def priors_by_row(store: Store) -> dict[int, list]:
+    """For each node that has any, its rows of `Priors`, oldest first and with its id."""
+    priors: dict[int, list] = {}
+    for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
+        priors.setdefault(row, []).append((store.ids[row], *prior))
+    return priors
+
+
 def keyframes(graph: PoseGraph) -> list[GraphChange]:
     """One change a node, in order of age: its pose, its priors, and its edges to older nodes."""
     store = graph.store
@@ -78,9 +86,7 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
     edges: dict[int, list[Edge]] = {}
     for row, edge in zip(younger.tolist(), store.table(numbers), strict=True):
         edges.setdefault(row, []).append(edge)
-    priors: dict[NodeId, list] = {}
-    for row, *prior in zip(*store.priors(store.by_arrival(priors=True)), strict=True):
-        priors.setdefault(store.ids[row], []).append((store.ids[row], *prior))
+    priors = priors_by_row(store)
 
     def own(values: dict, node: NodeId) -> dict:
         return {node: values[node]} if node in values else {}
@@ -91,7 +97,7 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
             own(graph.poses, node),
             own(graph.stamps, node),
             nodes=[node],
-            priors=Priors.of(priors[node]) if node in priors else None,
+            priors=Priors.of(priors[row]) if row in priors else None,
         )
         for node, row in store.rows.items()
     ]

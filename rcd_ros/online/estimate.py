@@ -82,7 +82,10 @@ class Estimate:
         if effect > LEFT_OUT:
             self._note_kept(effect, turned, i, j, weight)
         elif number == NO_ROOM:
-            store.grow(0, len(store) + 1) if len(store) == len(store.marks) else store.repack()
+            if len(store) == len(store.marks):
+                store.grow(0, len(store) + 1)
+            else:
+                store.repack()
             self.make_room()
             return self.add(i, j, q, weight, digest, mark, may_close)
         return number, effect

@@ -27,7 +27,7 @@ MIN_WEIGHT, MAX_WEIGHT = limits.MIN_WEIGHT, limits.MAX_WEIGHT
 def checked_quaternion(value: Any) -> Quat:
     """Four floats of usable length, not yet normalised."""
     try:
-        x, y, z, w = value.tolist() if type(value) is np.ndarray else value
+        x, y, z, w = value.tolist() if isinstance(value, np.ndarray) else value
         q = x, y, z, w = float(x), float(y), float(z), float(w)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"a quaternion is four numbers x, y, z, w, not {value!r}") from None

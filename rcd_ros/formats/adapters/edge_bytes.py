@@ -19,7 +19,7 @@ from rcd_ros.slices import spans
 Header = tuple[str, str, float]  # The two frames' names, and the stamp in seconds.
 
 ODOMETRY_NUMBERS = 7 + 36 + 6 + 36  # Pose and twist, each with its covariance.
-_ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
+ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
 _STAMP, _LENGTH = struct.Struct("<iI"), struct.Struct("<I")
 _AFTER_POSE = struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
 _ROWS_AT_ONCE = 1000
@@ -37,14 +37,14 @@ def split(data: bytes, numbers: int) -> tuple[Header, bytes] | None:
     except (struct.error, UnicodeError):
         return None
     at += -(at - 4) % 8
-    if data[:2] != _ENCAPSULATION[:2] or len(data) < at + 8 * numbers:
+    if data[:2] != ENCAPSULATION[:2] or len(data) < at + 8 * numbers:
         return None
     return (names[0], names[1], seconds + 1e-9 * nanoseconds), data[at : at + 8 * numbers]
 
 
 def as_odometry(edges: Edges, stamps: Iterable[float]) -> Iterator[bytes]:
     """Each edge as `odometry_message` makes it. Most have the covariance of one shortly before."""
-    stamps, names = iter(stamps), [_string(str(node)) for node in edges.ids]
+    stamps, names = iter(stamps), [string(str(node)) for node in edges.ids]
     for first, last in spans(len(edges), _ROWS_AT_ONCE):
         some, covariances = edges[first:last], dict[bytes, bytes]()
         poses = _as_bytes(some.values[:, :7])
@@ -55,7 +55,7 @@ def as_odometry(edges: Edges, stamps: Iterable[float]) -> Iterator[bytes]:
             if key not in covariances:
                 covariances[key] = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(some[row])))
             front = _stamp(next(stamps)) + names[i] + names[j]
-            yield b"".join([_ENCAPSULATION, front, bytes(len(front) % 8), pose, covariances[key]])
+            yield b"".join([ENCAPSULATION, front, bytes(len(front) % 8), pose, covariances[key]])
 
 
 def _stamp(stamp: float) -> bytes:
@@ -63,7 +63,8 @@ def _stamp(stamp: float) -> bytes:
     return _STAMP.pack(seconds, min(round((stamp - seconds) * 1e9), 999_999_999))
 
 
-def _string(name: str) -> bytes:
+def string(name: str) -> bytes:
+    """Padded for a four-byte field to follow."""
     text = name.encode() + b"\0"
     return _LENGTH.pack(len(text)) + text + bytes(-len(text) % 4)
 

@@ -9,21 +9,15 @@ import struct
 
 import numpy as np
 
+from rcd_ros.formats.adapters.edge_bytes import ENCAPSULATION, string
 from rcd_ros.graph.ids import NodeId
 
-_ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
 _NANOSECONDS = 1_000_000_000
 _count = struct.Struct("<I").pack
 
 
-def _string(text: str) -> bytes:
-    """A string, padded for the four-byte field that follows each one here."""
-    data = text.encode() + b"\0"
-    return _count(len(data)) + data + bytes(-len(data) % 4)
-
-
 def _header(stamp_ns: int, frame_id: str) -> bytes:
-    return struct.pack("<iI", *divmod(stamp_ns, _NANOSECONDS)) + _string(frame_id)
+    return struct.pack("<iI", *divmod(stamp_ns, _NANOSECONDS)) + string(frame_id)
 
 
 class JointNames:
@@ -36,7 +30,7 @@ class JointNames:
     def encode(self, ids: list[NodeId]) -> bytes:
         if ids[: len(self._ids)] != self._ids:
             self._ids, self._data = [], bytearray()
-        self._data += b"".join(map(_string, map(str, ids[len(self._ids) :])))
+        self._data += b"".join(map(string, map(str, ids[len(self._ids) :])))
         self._ids = ids
         return _count(len(ids)) + self._data
 
@@ -47,15 +41,15 @@ def joint_state(stamp_ns: int, frame_id: str, names: bytes, poses: np.ndarray) -
     padding = bytes(-len(front) % 8 if len(poses) else 0)
     transforms = np.asarray(poses, "<f8").tobytes()
     no_twists_or_wrenches = _count(0) * 2
-    return b"".join([_ENCAPSULATION, front, padding, transforms, no_twists_or_wrenches])
+    return b"".join([ENCAPSULATION, front, padding, transforms, no_twists_or_wrenches])
 
 
 def path(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) -> bytes:
     """A `nav_msgs/Path`. A pose whose stamp (in seconds) is zero gets the message's own."""
     front = _header(stamp_ns, frame_id) + _count(len(poses))
     if not len(poses):
-        return _ENCAPSULATION + front
-    frame = _string(frame_id)
+        return ENCAPSULATION + front
+    frame = string(frame_id)
     padded = frame + bytes(len(frame) % 8)
     layout = [("sec", "<i4"), ("nanosec", "<u4"), ("frame", f"S{len(padded)}"), ("pose", "<f8", 7)]
     rows = np.zeros(len(poses), layout)
@@ -65,13 +59,13 @@ def path(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) ->
     # Only the first row can start off an eight-byte boundary, so it is padded by itself.
     front += rows[:1].tobytes()[:8] + frame
     front += bytes(-len(front) % 8) + rows["pose"][0].tobytes()
-    return b"".join([_ENCAPSULATION, front, rows[1:].tobytes()])
+    return b"".join([ENCAPSULATION, front, rows[1:].tobytes()])
 
 
 def pose_stamped(stamp_ns: int, frame_id: str, stamps: np.ndarray, poses: np.ndarray) -> bytes:
     """A `geometry_msgs/PoseStamped`, from the arguments of a `path` of one pose."""
     front = _header(int(_in_nanoseconds(stamps, stamp_ns)[0]), frame_id)
-    return b"".join([_ENCAPSULATION, front, bytes(-len(front) % 8), poses.astype("<f8").tobytes()])
+    return b"".join([ENCAPSULATION, front, bytes(-len(front) % 8), poses.astype("<f8").tobytes()])
 
 
 def _in_nanoseconds(stamps: np.ndarray, fallback_ns: int) -> np.ndarray:
