@@ -30,7 +30,7 @@ from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
 from benchmark.report import Findings, Options, Row, markdown
 from rcd_ros.errors import RcdError
-from rcd_ros.jit import on_compile
+from rcd_ros.runtime.jit import on_compile
 
 ROOT = Path(__file__).resolve().parents[1]
 SECTIONS = {

@@ -17,7 +17,7 @@ from benchmark.measure import Unfinished, in_child
 from benchmark.report import Findings, Options
 from rcd_ros import simulate
 from rcd_ros.formats import write_result
-from rcd_ros.formats.builder import EdgeBuilder
+from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.records import Poses
 
 INFORMATION = np.diag([400.0, 400.0, 400.0, 250_000.0, 250_000.0, 250_000.0]).ravel()

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from benchmark.report import Findings, Options
-from rcd_ros.formats.adapters import adapter_for, base, wire
+from rcd_ros.formats.adapters import adapter_for, base
 from rcd_ros.formats.bags.typestores import known_types, layouts
+from rcd_ros.formats.cdr import decoding
+from rcd_ros.geometry.quaternions import random_rotations
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.quaternions import random_rotations
 
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
 CLOSURE_EVERY = 10  # links
@@ -77,7 +78,7 @@ def run(options: Options, findings: Findings) -> None:
     links, store = options.sized(10_000, 300), known_types()
     known = layouts(store)
     decoders = {
-        "columns": lambda data: wire.decode(data, MAP_GRAPH, known),
+        "columns": lambda data: decoding.decode(data, MAP_GRAPH, known),
         "objects": lambda data: store.deserialize_cdr(data, MAP_GRAPH),
     }
     for gravity in (False, True):

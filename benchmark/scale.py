@@ -15,7 +15,7 @@ from benchmark.measure import in_child, resident_megabytes, trimmed_megabytes, w
 from benchmark.online import BUDGET, percentiles, stream
 from benchmark.report import Findings, Options, Row, ratio
 from rcd_ros import simulate
-from rcd_ros.solver.warmup import warm_up
+from rcd_ros.runtime.warmup import warm_up
 
 SOLVE_LIMIT = 120
 LATER_EDGES = 2000

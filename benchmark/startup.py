@@ -11,7 +11,7 @@ import time
 
 from benchmark.report import Findings, Options
 from rcd_ros import Averager
-from rcd_ros.solver.warmup import warm_up
+from rcd_ros.runtime.warmup import warm_up
 
 IMPORTS = ["-c", "import numba, scipy.sparse.linalg"]
 EVERY_KERNEL = ["-m", "rcd_ros", "compile"]

@@ -35,6 +35,14 @@ def pytest_addoption(parser):
     parser.addoption("--install", action="store_true", help="also test the ways to install")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` chooses by the markers.
+def pytest_collection_modifyitems(items):
+    """A test that asks for the fixture `live` or `data` gets the marker of that name."""
+    for item in items:
+        for name in {"live", "data"}.intersection(item.fixturenames):
+            item.add_marker(name)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("install") and not item.config.getoption("--install"):
         pytest.skip("installs packages; run with --install")

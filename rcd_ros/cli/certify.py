@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,14 @@ import numpy as np
 from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
 from rcd_ros.formats import Reader
-from rcd_ros.formats.contents import Contents
-from rcd_ros.formats.keys import shown
 from rcd_ros.formats.text import STANDARD_STREAM
+from rcd_ros.geometry.poses import IDENTITY_POSE
+from rcd_ros.graph.copying import take_snapshot
+from rcd_ros.graph.keys import shown
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.problem import Problem
-from rcd_ros.graph.records import IDENTITY
-from rcd_ros.solver.batch import certify_problem
-from rcd_ros.solver.proof.certificate import is_certified
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.solver.batch import certify_snapshot
+from rcd_ros.solver.certificate.dual import is_certified
 
 _NOT_CERTIFIED = 1
 
@@ -35,19 +36,17 @@ def run(args: argparse.Namespace) -> int:
     if args.input == args.poses == STANDARD_STREAM:
         raise InputError("standard input can hold GRAPH or --poses, not both")
     graph = options.graph_from(options.reader_for(args, warnings))
-    contents = Contents(graph)
-    problem = contents.problem
-    _set_orientations(args, graph, problem, warnings)
+    snapshot = _with_poses_to_judge(args, graph, take_snapshot(graph.store), warnings)
     with console.clock("certifying"):
-        solution = certify_problem(problem)
-    outcome = report.Outcome(contents, solution, warnings)
+        solution = certify_snapshot(snapshot)
+    outcome = report.CommandResult(snapshot, solution, warnings)
     outcome.warn_of_components()
     optimum = solution.cost if solution.optimum is None else solution.optimum
     facts = {
         **outcome.facts(args.json),
         "optimum": optimum,
         "optimum_certified": is_certified(
-            optimum, solution.lower_bound, problem.graph.total_weight
+            optimum, solution.lower_bound, snapshot.graph.total_weight
         ),
         "excess": max(0.0, solution.cost - optimum),
     }
@@ -55,17 +54,19 @@ def run(args: argparse.Namespace) -> int:
     return 0 if solution.status == "certified" else _NOT_CERTIFIED
 
 
-def _set_orientations(
-    args: argparse.Namespace, graph: PoseGraph, problem: Problem, warn: console.Warnings
-) -> None:
+def _with_poses_to_judge(
+    args: argparse.Namespace, graph: PoseGraph, snapshot: Snapshot, warn: console.Warnings
+) -> Snapshot:
     if args.poses:
         poses = Reader(args.poses, warn=warn).poses_for(graph)
-        problem.given[:] = [poses.get(node, IDENTITY).quaternion_xyzw for node in problem.ids]
-        problem.posed[:] = [node in poses for node in problem.ids]
-    missing = np.flatnonzero(~problem.posed & problem.bound())
+        given = [poses.get(node, IDENTITY_POSE).quaternion_xyzw for node in snapshot.ids]
+        posed = [node in poses for node in snapshot.ids]
+        snapshot = replace(snapshot, given=np.array(given), posed=np.array(posed))
+    missing = np.flatnonzero(~snapshot.posed & snapshot.constrained())
     if len(missing):
         raise InputError(
-            f"{args.poses or args.input}: {len(missing):,} of the {len(problem.ids):,} nodes have "
-            f"no vertex to judge, the first being {shown(problem.ids[missing[0]])}"
+            f"{args.poses or args.input}: {len(missing):,} of the {len(snapshot.ids):,} nodes have "
+            f"no vertex to judge, the first being {shown(snapshot.ids[missing[0]])}"
             + ("" if args.poses else "; --poses FILE takes them from another file")
         )
+    return snapshot

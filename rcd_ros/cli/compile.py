@@ -13,15 +13,17 @@ from rcd_ros import simulate
 from rcd_ros.cli import console
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import keyframes, read_graph, write_result
-from rcd_ros.formats.builder import EdgeBuilder
-from rcd_ros.formats.state import records
+from rcd_ros.geometry.poses import IDENTITY_POSE
+from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import IDENTITY, GraphChange
-from rcd_ros.jit import cache_folder
+from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.averager import Averager
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.online.pose_engine import PoseEngine
+from rcd_ros.online.state import codec
+from rcd_ros.runtime.jit import cache_folder
+from rcd_ros.runtime.warmup import warm_up
 from rcd_ros.settings import Settings
-from rcd_ros.solver.warmup import warm_up
+from rcd_ros.solver.poses.estimate import PoseEstimate
 
 _NODES = 60
 
@@ -44,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
         for robust in (False, True):
             _replay(graph, Settings(robust=robust))
         _average()
-        records.load_kernel()
+        codec.load_kernel()
     seconds = time.perf_counter() - args.started
     print(f"The compiled code is in {Path(folder).parent} ({seconds:.3g} s).")
     return 0
@@ -55,7 +57,7 @@ def _through_a_file() -> PoseGraph:
     steps = np.hstack([drive.translations, drive.quaternions_xyzw])
     edges = EdgeBuilder().edges([*nodes], drive.pairs, steps).edges
     with TemporaryDirectory() as folder:
-        write_result(Path(folder, "drive.g2o"), dict.fromkeys(nodes, IDENTITY), edges)
+        write_result(Path(folder, "drive.g2o"), dict.fromkeys(nodes, IDENTITY_POSE), edges)
         return read_graph(Path(folder, "drive.g2o"), Settings(gravity_from_poses=True))
 
 
@@ -65,7 +67,7 @@ def _replay(graph: PoseGraph, settings: Settings) -> None:
         engine.apply(change)
         engine.update(1.0)
     engine.certify()
-    engine.snapshot().with_solved_positions()
+    PoseEstimate.solved(engine.solution())
     engine.apply(GraphChange(withdrawn=[edge[:2] for edge in graph.edges]))
     engine.update(1.0)
 

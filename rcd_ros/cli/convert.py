@@ -8,9 +8,9 @@ from pathlib import Path
 from rcd_ros.cli import console, options
 from rcd_ros.errors import InputError
 from rcd_ros.formats import write_graph
-from rcd_ros.formats.rigid import starting_poses
 from rcd_ros.formats.text import STANDARD_STREAM, counted
-from rcd_ros.formats.writers import format_of
+from rcd_ros.formats.writing import format_of
+from rcd_ros.graph.dead_reckoning import starting_poses
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

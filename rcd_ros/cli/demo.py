@@ -20,10 +20,10 @@ import rcd_ros
 from rcd_ros.cli import console, options
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import write_result
-from rcd_ros.formats.builder import EdgeBuilder
-from rcd_ros.formats.rigid import compose, inverse
+from rcd_ros.geometry.poses import IDENTITY_POSE, Pose, compose, invert
+from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import IDENTITY, Edge, Pose
+from rcd_ros.graph.records import Edge
 from rcd_ros.ros import require_ros
 from rcd_ros.ros.isolation import isolated_environment
 from rcd_ros.settings import Settings
@@ -79,7 +79,7 @@ def _edges(simulation: Simulation) -> list[Edge]:
 
 
 def _odometry_alone(edges: list[Edge]) -> Poses:
-    poses: Poses = {0: IDENTITY}
+    poses: Poses = {0: IDENTITY_POSE}
     for edge in edges:
         if edge.odometry:
             step = Pose(edge.translation, edge.quaternion_xyzw)
@@ -90,14 +90,14 @@ def _odometry_alone(edges: list[Edge]) -> Poses:
 def _truth(simulation: Simulation) -> Poses:
     """In the frame of the first keyframe, as the estimates are."""
     poses = _poses(simulation.truth_positions, simulation.truth_xyzw)
-    back = inverse(poses[0])
+    back = invert(poses[0])
     return {node: compose(back, pose) for node, pose in enumerate(poses)}
 
 
 def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Report]]:
     from rcd_ros.ros.clients.listener import Listener
     from rcd_ros.ros.context import ros_context
-    from rcd_ros.solver.warmup import warm_up
+    from rcd_ros.runtime.warmup import warm_up
 
     warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.
     rcd_ros.Averager()

@@ -12,9 +12,9 @@ from rcd_ros.cli import console
 from rcd_ros.errors import InputError
 from rcd_ros.formats import Reader
 from rcd_ros.formats.text import STANDARD_STREAM, counted
-from rcd_ros.formats.writers import BACKENDS
+from rcd_ros.formats.writing import BACKENDS
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.jit import on_compile
+from rcd_ros.runtime.jit import on_compile
 from rcd_ros.settings import SPECS, Settings
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from rcd_ros.cli import console, options
 from rcd_ros.formats.adapters.attitudes import Prior
-from rcd_ros.formats.adapters.edge_bytes import as_odometry
+from rcd_ros.formats.cdr.edge_messages import as_odometry
 from rcd_ros.formats.reading import keyframe_order, priors_by_row
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcd_ros.formats.keys import trip_order
-from rcd_ros.formats.rigid import compose, inverse
 from rcd_ros.formats.text import replace_file
+from rcd_ros.geometry.poses import Pose, compose, invert
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, Pose, landmarks, mark_of
+from rcd_ros.graph.keys import trip_order
+from rcd_ros.graph.records import Edge, landmarks, mark_of
 
 Axes = Any
 Poses = Mapping[NodeId, Pose]
@@ -111,7 +111,7 @@ def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> 
 def _residuals(poses: Poses, edges: list[Edge]) -> np.ndarray:
     """In degrees."""
     errors = [
-        compose(inverse(poses[e.target]), compose(poses[e.source], Pose(*e[2:4]))).quaternion_xyzw
+        compose(invert(poses[e.target]), compose(poses[e.source], Pose(*e[2:4]))).quaternion_xyzw
         for e in edges
     ]
     turns = np.array(errors).reshape(-1, 4)

@@ -10,12 +10,13 @@ import numpy as np
 
 from rcd_ros.cli import console, options, report
 from rcd_ros.cli.plot import History
-from rcd_ros.formats.contents import Contents
+from rcd_ros.graph.copying import take_snapshot
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
-from rcd_ros.online.kernels import load_kernels
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.online.pose_engine import PoseEngine
+from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.solver.poses.estimate import PoseEstimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +42,9 @@ def run(args: argparse.Namespace) -> int:
         solution = engine.certify()
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    outcome = report.Outcome(Contents(engine.graph), solution, warnings, reader.remainder)
+    outcome = report.CommandResult(
+        take_snapshot(engine.graph.store, with_noise=True), solution, warnings, reader.remainder
+    )
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
     facts = {
         "method": settings.method,
@@ -49,9 +52,7 @@ def run(args: argparse.Namespace) -> int:
         "updates": len(history.latencies),
         "latency_ms": {"median": median, "p99": p99, "max": longest},
     }
-    report.finish(
-        args, outcome, lambda: engine.snapshot().with_solved_positions().poses(), facts, history
-    )
+    report.finish(args, outcome, lambda: PoseEstimate.solved(solution).poses(), facts, history)
     return 0
 
 

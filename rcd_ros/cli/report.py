@@ -15,13 +15,13 @@ import numpy as np
 
 from rcd_ros.cli import console
 from rcd_ros.formats import write_graph
-from rcd_ros.formats.contents import Contents
-from rcd_ros.formats.keys import shown
-from rcd_ros.formats.remainder import Remainder
-from rcd_ros.formats.rigid import starting_poses
+from rcd_ros.formats.g2o.remainder import Remainder
 from rcd_ros.formats.text import STANDARD_STREAM, counted
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.graph.dead_reckoning import starting_poses
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Pose
+from rcd_ros.graph.keys import shown
+from rcd_ros.graph.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from rcd_ros import Solution
@@ -36,8 +36,8 @@ _MEANINGS = {
 
 
 @dataclass
-class Outcome:
-    contents: Contents
+class CommandResult:
+    snapshot: Snapshot
     solution: Solution
     warn: console.Warnings
     remainder: Remainder = field(default_factory=Remainder)
@@ -63,8 +63,8 @@ class Outcome:
         """The fields that every command reports. Only JSON pays for the residual bound."""
         names = "nodes edges components cost lower_bound status seconds density"
         names += " residual_bound" * for_json
-        evidence, priors = self.solution.evidence, self.contents.problem.priors
-        residuals = evidence.residuals[evidence.kept]
+        priors = self.snapshot.priors
+        residuals = self.solution.edge_residuals[self.solution.snapshot.kept]
         return {
             **{name: getattr(self.solution, name) for name in names.split()},
             "priors": len(priors.weights) if priors else 0,
@@ -88,13 +88,13 @@ class Outcome:
         residuals = self.solution.residuals[numbers].tolist() if len(numbers) else []
         return [
             {"source": edge.source, "target": edge.target, "residual": residual}
-            for edge, residual in zip(self.contents.edges(numbers), residuals, strict=True)
+            for edge, residual in zip(self.snapshot.edges(numbers), residuals, strict=True)
         ]
 
 
 def finish(
     args: argparse.Namespace,
-    outcome: Outcome,
+    outcome: CommandResult,
     poses: Callable[[], Mapping[NodeId, Pose]],
     facts: Mapping[str, Any],
     history: History | None = None,
@@ -114,15 +114,15 @@ def finish(
 
 def _write_files(
     args: argparse.Namespace,
-    outcome: Outcome,
+    outcome: CommandResult,
     poses: Mapping[NodeId, Pose],
     history: History | None,
 ) -> None:
-    contents, solution = outcome.contents, outcome.solution
+    snapshot, solution = outcome.snapshot, outcome.solution
     if args.output:
         write_graph(
             args.output,
-            contents,
+            snapshot,
             poses,
             solution.rejected,
             remainder=outcome.remainder,
@@ -132,13 +132,13 @@ def _write_files(
     if args.plot:
         from rcd_ros.cli.plot import plot_run
 
-        rejected = contents.edges(solution.rejected)
+        rejected = snapshot.edges(solution.rejected)
         scope = " for the kept edges" if rejected else ""
         title = (
             f"{args.input.name}: {counted(solution.nodes, 'node')}, "
             f"{counted(solution.edges, 'edge')}, cost {solution.cost:.6g}, {solution.status}{scope}"
         )
-        before, edges = starting_poses(contents), contents.edges(contents.by_arrival)
+        before, edges = starting_poses(snapshot), snapshot.edges(snapshot.numbers_by_arrival())
         plot_run(args.plot, before, poses, edges, rejected, history=history, title=title)
 
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-import numpy as np
-
 from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
-from rcd_ros.formats.contents import Contents
-from rcd_ros.online.snapshot import Snapshot
-from rcd_ros.solver.batch import solve_problem
+from rcd_ros.graph.copying import take_snapshot
+from rcd_ros.solver.batch import solve_snapshot
+from rcd_ros.solver.poses.estimate import PoseEstimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,14 +33,14 @@ def run(args: argparse.Namespace) -> int:
     options.check_output(args)
     warnings = console.Warnings()
     reader = options.reader_for(args, warnings)
-    contents = Contents(options.graph_from(reader))  # The store goes, to leave the proof room.
-    contents.set_aside()
-    problem, settings = contents.problem, options.settings_from(args)
-    if args.init == "file" and not problem.posed.any():
+    # Nothing keeps the store, which leaves its memory to the proof.
+    snapshot = take_snapshot(options.graph_from(reader).store, with_noise=True).with_bulk_on_disk()
+    settings = options.settings_from(args)
+    if args.init == "file" and not snapshot.posed.any():
         raise InputError(f"{args.input}: --init file needs vertices, and the input has none")
     with console.clock("solving"):
-        solution = solve_problem(
-            problem,
+        solution = solve_snapshot(
+            snapshot,
             args.method,
             init=args.init,
             seed=args.seed,
@@ -50,11 +48,9 @@ def run(args: argparse.Namespace) -> int:
             inlier_scale=settings.inlier_scale or None,
             translations=settings.judges_translations,
         )
-    ages, given = np.arange(solution.nodes), contents.positions
-    snapshot = Snapshot(solution, ages, contents.times, given, given)
-    outcome = report.Outcome(contents, solution, warnings, reader.remainder)
+    outcome = report.CommandResult(snapshot, solution, warnings, reader.remainder)
     report.finish(
-        args, outcome, lambda: snapshot.with_solved_positions().poses(), {"method": args.method}
+        args, outcome, lambda: PoseEstimate.solved(solution).poses(), {"method": args.method}
     )
     return 0
 

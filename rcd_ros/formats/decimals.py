@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Signed
-from rcd_ros.jit import Array, inlined_unfused, kernel
+from rcd_ros.graph.network import Signed
+from rcd_ros.runtime.jit import Array, inlined_unfused, kernel
 
 SPACE, NEWLINE, PLUS, MINUS, POINT, ZERO, LOWER_E, UPPER_E = b" \n+-.0eE"
 

@@ -12,18 +12,18 @@ import numpy as np
 
 from rcd_ros.errors import InputError, LimitError
 from rcd_ros.formats.bags.storage import is_bag
-from rcd_ros.formats.graph_file import read_graph_file
-from rcd_ros.formats.keys import shown
-from rcd_ros.formats.priors import with_priors
-from rcd_ros.formats.remainder import Remainder
+from rcd_ros.formats.g2o.graph_file import read_graph_file
+from rcd_ros.formats.g2o.remainder import Remainder
+from rcd_ros.formats.prior_settings import with_priors
 from rcd_ros.formats.text import STANDARD_STREAM, Progress, Warn, counted, text_blocks
 from rcd_ros.formats.tum import is_tum, read_tum
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.keys import shown
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import ODOMETRY, Edge, GraphChange, Poses
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
+from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
 _MOST_NAMED = 5  # problems, and kinds of skipped things

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.builder import normalise_poses
 from rcd_ros.formats.decimals import table_text
 from rcd_ros.formats.text import Warn, as_text, numbers, words_of
+from rcd_ros.graph.edge_builder import normalise_poses
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.records import Poses
-from rcd_ros.jit import Array
+from rcd_ros.runtime.jit import Array
 
 _TIE_BREAK = 1e-6  # seconds; doubles still tell this apart at today's Unix times
 _SAME_TIME = 1e-3  # seconds; other tools print fewer digits

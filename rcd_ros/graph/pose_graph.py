@@ -12,13 +12,14 @@ import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import LimitError
-from rcd_ros.graph.arrays import Graph
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.graph.edge_index import NONE
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.index import NONE
+from rcd_ros.graph.network import Graph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import GRAVITY, ODOMETRY, Edge, Edges, GraphChange, Pose, Poses
+from rcd_ros.graph.records import GRAVITY, ODOMETRY, Edge, Edges, GraphChange, Poses
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
+from rcd_ros.runtime.jit import Array
 
 _VIEWS = ("nodes", "edges", "poses", "stamps", "scopes")
 

@@ -13,27 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rcd_ros.geometry.poses import Pose, pose_of_row
+from rcd_ros.geometry.quaternions import Quaternion
+from rcd_ros.geometry.vectors import Vector
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
-from rcd_ros.slices import spans
-
-Vector = tuple[float, float, float]
-Quaternion = tuple[float, float, float, float]
+from rcd_ros.runtime.slices import spans
 
 # The store holds a prior as an edge from its node to itself, with one of the last two marks.
 UNMARKED, CLOSURE, ODOMETRY, GRAVITY, ORIENTATION = range(-1, 4)
 _NO_INFORMATION = (0.0,) * 21
 _ROWS_AT_ONCE = 100
-
-
-class Pose(NamedTuple):
-    """Maps body coordinates to world coordinates."""
-
-    translation: Vector
-    quaternion_xyzw: Quaternion
-
-
-IDENTITY = Pose((0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0))
 
 
 class Edge(NamedTuple):
@@ -166,8 +156,7 @@ class Poses(Mapping[NodeId, Pose]):
         return iter(self.ids)
 
     def __getitem__(self, node: NodeId) -> Pose:
-        row = self.rows[self.places[node]].tolist()
-        return Pose(tuple(row[:3]), tuple(row[3:]))
+        return pose_of_row(self.rows[self.places[node]])
 
 
 @dataclass

@@ -7,19 +7,23 @@ from itertools import islice
 
 import numpy as np
 
-from rcd_ros.graph import index as kernels
-from rcd_ros.graph.arrays import Index, Links, Network
-from rcd_ros.graph.columns import capacity_for, column, grown, with_grown
+from rcd_ros.geometry.quaternions import IDENTITY, Quaternion
+from rcd_ros.graph import edge_index as kernels
+from rcd_ros.graph.allocation import capacity_for, column, grown, with_grown
+from rcd_ros.graph.edge_index import ARRIVALS, NONE, NUMBERS, ROWS, EdgeIndex
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.index import ARRIVALS, NONE, NUMBERS, ROWS, EdgeIndex
-from rcd_ros.graph.priors import FIELD_WIDTH, NO_FIELD, TILT, Priors, add_to_field
-from rcd_ros.graph.problem import Problem
+from rcd_ros.graph.network import Index, Links, Network
+from rcd_ros.graph.priors import (
+    NO_PRIOR_INFORMATION,
+    PRIOR_INFORMATION_WIDTH,
+    TILT,
+    Priors,
+    add_prior_information,
+)
 from rcd_ros.graph.records import GRAVITY, ORIENTATION, Edges, Poses
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import IDENTITY, Quat
-from rcd_ros.slices import SPAN, Sliced, spans
+from rcd_ros.runtime.jit import Array
 
-_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "sent", "field")
+_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "sent", "prior_information")
 _BY_NUMBER = ("translations", "marks", "planar", "information")
 
 
@@ -40,7 +44,7 @@ class Store(Network):
         self.stamps = column(size)  # Zero where the input gave none.
         self.positions = column(size, 3)  # The estimate's, where it has any,
         self.sent = column(size, 7)  # and the pose that a consumer of changes has.
-        self.field, self.prior_count = NO_FIELD, 0
+        self.prior_information, self.prior_count = NO_PRIOR_INFORMATION, 0
         self.translations = column(size, 4)  # With their weight, which is zero for none.
         self.marks, self.planar = column(size, dtype=np.int8), column(size, dtype=bool)
         self.information = column(size, 21)
@@ -62,7 +66,7 @@ class Store(Network):
         """All edges, kept or not, and the priors."""
         return self.counts[ROWS]
 
-    def add_node(self, node: NodeId, given: Quat | Array = IDENTITY) -> int:
+    def add_node(self, node: NodeId, given: Quaternion | Array = IDENTITY) -> int:
         row = self.rows[node] = self.nodes
         if row == len(self.given):
             self.grow(row + 1, 0)
@@ -108,20 +112,20 @@ class Store(Network):
         return numbers, fresh
 
     def add_priors(self, priors: Priors) -> tuple[Array, Array]:
-        """As `add_edges`. They count in the cost once `sum_priors` has put them in the field."""
+        """As `add_edges`. They count in the cost once `sum_priors` has taken them."""
         numbers, fresh = self.add_edges(Edges.of_priors(priors))
         self.prior_count += int(fresh.sum())
         return numbers, fresh
 
     def sum_priors(self, node: int, numbers: Sequence[int], afresh: bool = False) -> None:
-        """Add these priors at one node to its row of the field, or make them all of it."""
-        if not len(self.field):
-            self.field = column(len(self.given), FIELD_WIDTH)
-        before = float(self.field[node, TILT])
+        """Add these priors at one node to its prior information, or make them all of it."""
+        if not len(self.prior_information):
+            self.prior_information = column(len(self.given), PRIOR_INFORMATION_WIDTH)
+        before = float(self.prior_information[node, TILT])
         if afresh:
-            self.field[node] = 0.0
-        add_to_field(self.field, *self.priors(numbers))
-        self._add_weight(float(self.field[node, TILT]) - before)
+            self.prior_information[node] = 0.0
+        add_prior_information(self.prior_information, *self.priors(numbers))
+        self._add_weight(float(self.prior_information[node, TILT]) - before)
 
     def is_prior(self, number: int) -> bool:
         return bool(self.marks[number] >= GRAVITY)
@@ -224,49 +228,6 @@ class Store(Network):
         values = np.hstack([self.given_positions[rows], self.given[rows]])
         return Poses([self.ids[row] for row in rows.tolist()], values)
 
-    def problem(self) -> Problem:
-        """A copy for the solver, with the nodes by age and the edges by number."""
-        order, numbers = self.by_age(), self.numbers()
-        rows, pairs = self.index.row[numbers], self.ends_of(numbers)
-        priors = self.priors() if self.prior_count else None
-        ids = self.ids[order] if isinstance(order, slice) else [self.ids[k] for k in order.tolist()]
-        if not isinstance(order, slice):
-            places = np.argsort(order)
-            pairs = places.astype(Index)[pairs]
-            priors = priors and priors._replace(nodes=places[priors.nodes])
-        edge_of_number = np.full(self.counts[NUMBERS], NONE)
-        edge_of_number[numbers] = np.arange(len(numbers))
-        translations = self.translations.take(numbers, axis=0)
-        return Problem(
-            ids, pairs, self.links.measured.take(rows, 0), self.links.weights[rows],
-            self.given[order].copy(), self.posed[order].copy(), edge_of_number, self.marks[numbers],
-            translations[:, :3], translations[:, 3], priors,
-        )  # fmt: skip
-
-    def frozen(self) -> Sliced[Store]:
-        """A copy, good for `problem` alone. All but removing a node may go on meanwhile."""
-        copy, counts = Store(), self.index.counts.copy()
-        copy.grow(self.nodes, counts[NUMBERS])
-        copy.nodes, copy.next_age, copy.prior_count = self.nodes, self.next_age, self.prior_count
-        copy.index.counts[:] = counts
-        for first, last in spans(copy.nodes):
-            own = slice(first, last)
-            copy.ids += self.ids[own]
-            copy.given[own], copy.posed[own] = self.given[own], self.posed[own]
-            copy.index.age[own] = self.index.age[own]
-            yield
-        for first, last in spans(counts[NUMBERS], SPAN // 2):  # An edge's row there is its number.
-            own = slice(first, last)
-            rows, copy.index.arrival[own] = self.index.row[own], self.index.arrival[own]
-            held = (rows != NONE) & (copy.index.arrival[own] < counts[ARRIVALS])
-            copy.index.row[own] = np.where(held, np.arange(first, last), NONE)
-            copy.marks[own], copy.translations[own] = self.marks[own], self.translations[own]
-            copy.links.ends[2 * first : 2 * last] = self.ends_of(np.arange(first, last)).ravel()
-            copy.links.measured[own] = self.links.measured.take(rows, axis=0)
-            copy.links.weights[own] = self.links.weights[rows]
-            yield
-        return copy
-
     def grow(self, nodes: int, edges: int) -> None:
         """Make room for so many."""
         if nodes > len(self.given):
@@ -293,7 +254,9 @@ class Store(Network):
     def _add_weight(self, weight: float) -> None:
         self.total_weight += weight
         if self.total_weight < -1e-6 * weight:  # What is left of the sum is mostly rounding.
-            self.total_weight = float(self.weights.sum() + self.field[: self.nodes, TILT].sum())
+            self.total_weight = float(
+                self.weights.sum() + self.prior_information[: self.nodes, TILT].sum()
+            )
 
     def _halves_at(self, node: int) -> Array:
         start = self.links.start[node]

@@ -8,16 +8,16 @@ import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, UnknownIdError
+from rcd_ros.geometry.quaternions import IDENTITY, UNTURNED, Quaternion, unit
+from rcd_ros.graph.edge_index import NONE, ROWS, find
 from rcd_ros.graph.ids import NodeId, checked_id
-from rcd_ros.graph.index import NONE, ROWS, find
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import mark_of
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
-from rcd_ros.online.components import LEFT_OUT, NOT_ADDED
+from rcd_ros.online.connectivity import LEFT_OUT, NOT_ADDED
 from rcd_ros.online.engine import Engine
-from rcd_ros.online.kernels import load_kernels
-from rcd_ros.quaternions import IDENTITY, UNTURNED, Quat, unit
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.online_warmup import load_kernels
 from rcd_ros.solver.intake import (
     check_ends,
     check_size,
@@ -168,7 +168,7 @@ class Averager(Engine):
         self._reconnect()
         return np.array(self._estimate.orientation(row))
 
-    def _add_node(self, node: NodeId, given: Quat | Array = UNTURNED) -> int:
+    def _add_node(self, node: NodeId, given: Quaternion | Array = UNTURNED) -> int:
         row = self._store.add_node(node, given)
         self._estimate.make_room()
         return row

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from rcd_ros.graph.records import Poses
-from rcd_ros.jit import Array
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.online.pose_engine import PoseEngine
+from rcd_ros.runtime.jit import Array
 
 MOST_SENT = 1000  # Poses in a portion, which keeps a message far below what DDS has to divide.
 MOST_COMPARED = 5000

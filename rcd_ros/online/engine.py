@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.errors import InputError
+from rcd_ros.graph.copying import take_snapshot
+from rcd_ros.graph.edge_index import ROWS
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.index import ROWS
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
+from rcd_ros.online.closure_gate import ClosureGate
 from rcd_ros.online.estimate import Estimate
-from rcd_ros.online.inliers import Inliers
-from rcd_ros.online.jobs import Certification, Copy
-from rcd_ros.slices import finish
-from rcd_ros.solver.descent.paper import SCHEDULES
-from rcd_ros.solver.proof.certificate import is_certified
+from rcd_ros.online.jobs import Certification
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import finish
+from rcd_ros.solver.certificate.dual import is_certified
+from rcd_ros.solver.paper.schedules import SCHEDULES
 from rcd_ros.solver.robust.selection import checked_scale
-from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
 SLACK = 1e-4  # While edges keep coming, an update ends within this share of the lowest cost.
 
@@ -55,7 +56,7 @@ class Engine:
             raise InputError(f"method must be one of {', '.join(SCHEDULES)}, not {method!r}")
         scale = checked_scale(scale)
         self._store, self._estimate = store, Estimate(store, method)
-        self._inliers = Inliers(self._estimate, scale, translations) if robust else None
+        self._inliers = ClosureGate(self._estimate, scale, translations) if robust else None
         self._has_new_edges = False
         self._escapes = self._tried = 0  # `_tried` is the last revision that a proof was for.
         self._seconds = 0.0
@@ -128,10 +129,11 @@ class Engine:
 
     def solution(self) -> Solution:
         """A copy of the whole estimate as it stands, with the oldest node first."""
-        report, copy = self.report(), Copy(self._store)
+        report = self.report()
+        snapshot = take_snapshot(self._store)
         rotations = self._estimate.orientations(self._store.by_age())
         return Solution(
-            ids=copy.problem.ids.copy(),
+            ids=snapshot.ids.copy(),
             quaternions_xyzw=rotations.copy(),
             cost=report.cost,
             lower_bound=report.lower_bound,
@@ -141,7 +143,8 @@ class Engine:
             refinements=report.refinements,
             escapes=report.escapes,
             seconds=self._seconds,
-            evidence=Evidence(copy.problem, rotations, copy.kept),
+            snapshot=snapshot,
+            solved_rotations=rotations,
             warnings=self.warnings,
             inlier_scale=self._inliers.scale if self._inliers else None,
         )
@@ -190,7 +193,7 @@ class Engine:
             estimate.last_proven = job.graph.nodes, job.graph.edges
         if not current and not outcome.escapes:
             return False  # The running estimate is in the same basin, and further on.
-        adopted = finish(estimate.adopt(job.copy.ages, outcome.rotations, job.graph.anchor))
+        adopted = finish(estimate.adopt(job.snapshot.ages, outcome.rotations, job.graph.anchor))
         self._escapes += outcome.escapes if adopted else 0
         if current:
             estimate.seeds.clear()

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.columns import column, with_grown
+from rcd_ros.geometry.quaternions import UNTURNED, Quaternion
+from rcd_ros.graph.allocation import column, with_grown
+from rcd_ros.graph.edge_index import NO_ROOM
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.index import NO_ROOM
 from rcd_ros.graph.priors import TILT
 from rcd_ros.graph.store import Store
-from rcd_ros.jit import Array
-from rcd_ros.online import components as kernels
-from rcd_ros.online.components import ALONE, CLOSED_LOOP, FIXED, JOINED, LEFT_OUT, LEVEL, Components
-from rcd_ros.quaternions import UNTURNED, Quat
-from rcd_ros.slices import Sliced, finish, spans
+from rcd_ros.online import connectivity as kernels
+from rcd_ros.online.connectivity import (
+    ALONE,
+    CLOSED_LOOP,
+    FIXED,
+    JOINED,
+    LEFT_OUT,
+    LEVEL,
+    Components,
+)
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced, finish, spans
 from rcd_ros.solver.descent.cost import count_edge
-from rcd_ros.solver.descent.paper import SCHEDULES
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.descent.sweep import Front
+from rcd_ros.solver.paper.schedules import SCHEDULES
 from rcd_ros.solver.placement import assemble
 
 # A descent without slack ends with the step that was predicted to gain less than this share.
@@ -66,14 +74,14 @@ class Estimate:
             self._nodes = store.nodes
 
     def add(
-        self, i: int, j: int, q: Quat, weight: float, digest: int, mark: int, may_close: bool
+        self, i: int, j: int, q: Quaternion, weight: float, digest: int, mark: int, may_close: bool
     ) -> tuple[int, int]:
         """Put an edge between two rows in the store, and `keep` it. Returns number and effect.
 
         A repeat, as `index.find` knows one, is not added, and gives the number that it has.
         """
         store = self.store
-        if not self._surveyed and len(store.field):
+        if not self._surveyed and len(store.prior_information):
             self._survey()
         number, effect, turned = kernels.add(
             store.links, store.index, self.descent.iterate.point, self.parts, store.marks,
@@ -93,7 +101,7 @@ class Estimate:
     def keep(self, number: int, may_close: bool = True) -> bool:
         """Let an edge of the store into the estimate, unless it closes a loop and may not."""
         store = self.store
-        if not self._surveyed and len(store.field):
+        if not self._surveyed and len(store.prior_information):
             self._survey()
         effect, turned, i, j, weight = kernels.link(
             store.links, store.index, self.descent.iterate.point, self.parts,
@@ -106,7 +114,7 @@ class Estimate:
     def keep_leaves(self, numbers: Array) -> int:
         """`keep` these edges up to the first that leads to no new node. Returns how many."""
         store = self.store
-        if len(store.field):
+        if len(store.prior_information):
             self._survey()
         count, weight = kernels.link_leaves(
             store.links, store.index, self.descent.iterate.point, self.parts, numbers, store.edges
@@ -136,7 +144,7 @@ class Estimate:
         store, descent = self.store, self.descent
         nodes, targets, _, whole = store.priors([number])
         node, held = int(nodes[0]), FIXED if whole[0] else LEVEL
-        if not len(store.field):
+        if not len(store.prior_information):
             self._interrupt()
             descent.preconditioner.reset()
         self._survey()
@@ -206,7 +214,11 @@ class Estimate:
             old = ages[places] == store.index.age[own]
             candidate[own] = np.where(old[:, None], rotations[places], self.descent.rotations[own])
             group[own] = np.where(old, anchor[places], len(ages))
-            held[own] = old & (store.field[own, TILT] > 0.0) if len(store.field) else False
+            held[own] = (
+                old & (store.prior_information[own, TILT] > 0.0)
+                if len(store.prior_information)
+                else False
+            )
             yield
         yield from assemble(store, candidate, group, held)
         if not (yield from self.descent.consider(candidate, edges)):
@@ -214,7 +226,7 @@ class Estimate:
         self.polished, self.adoptions = False, self.adoptions + 1
         return True
 
-    def orientation(self, row: int) -> Quat:
+    def orientation(self, row: int) -> Quaternion:
         self._survey()
         return kernels.orientation(self.parts, self.store.given, self.descent.rotations, row)
 
@@ -234,7 +246,9 @@ class Estimate:
 
     def _survey(self) -> None:
         if not self._surveyed:
-            kernels.survey(self.parts, self.store.index.age, self.store.field, self.store.nodes)
+            kernels.survey(
+                self.parts, self.store.index.age, self.store.prior_information, self.store.nodes
+            )
             self._surveyed = True
 
     def _change_priors(self, node: int, numbers: list[int], afresh: bool) -> None:

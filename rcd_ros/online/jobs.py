@@ -4,35 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from rcd_ros.graph.store import Store
+from rcd_ros.graph.copying import take_snapshot
+from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.online.estimate import Estimate
-from rcd_ros.slices import Sliced, finish
-from rcd_ros.solver.components import Outcome, optimise
+from rcd_ros.runtime.slices import Sliced, finish
+from rcd_ros.solver.optimise import Outcome, optimise
 from rcd_ros.solver.robust.selection import Selection, select
 
 
-class Copy:
-    """Edge `k` of `problem` has the number `numbers[k]`, and node `k` the age `ages[k]`."""
-
-    def __init__(self, store: Store) -> None:
-        self.problem, self.numbers = store.problem(), store.numbers()
-        self.ages = store.index.age[store.by_age()].copy()
-        self.kept = store.index.row[self.numbers] < store.edges
-
-
-class Review(Copy):
+class Review:
     """A fresh judgement of all loop closures."""
 
     selection: Selection
 
-    def __init__(self, store: Store, scale: float | None, translations: bool, stamp: int) -> None:
-        super().__init__(store)
-        self.stamp, self.arrivals = stamp, store.index.arrival[self.numbers]
+    def __init__(
+        self, snapshot: Snapshot, scale: float | None, translations: bool, stamp: int
+    ) -> None:
+        self.snapshot, self.stamp = snapshot, stamp
         self._scale, self._translations = scale, translations
 
     def run(self) -> Sliced[None]:
         yield
-        self.selection = yield from select(self.problem, self._scale, self._translations)
+        self.selection = yield from select(self.snapshot, self._scale, self._translations)
 
 
 class Certification:
@@ -43,16 +36,16 @@ class Certification:
 
     def __init__(self, estimate: Estimate, review: Review | None) -> None:
         self.owner, self.revision, self.review = estimate, estimate.revision, review
-        self.copy = review or Copy(estimate.store)
+        self.snapshot = review.snapshot if review else take_snapshot(estimate.store)
         self._start = estimate.orientations(estimate.store.by_age())
         self.outcome: Outcome | None = None
 
     def run(self, pause: Callable[[], object] | None = None) -> None:
         """Prove, and escape if need be. `pause` is called between slices; it may sleep or raise."""
-        kept, start = self.copy.kept, self._start
+        kept, start = self.snapshot.kept, self._start
         if self.review is not None:
             finish(self.review.run(), pause)
             kept, start = self.review.selection.kept, self.review.selection.rotations
-        graph = self.copy.problem.graph
+        graph = self.snapshot.graph
         self.graph = graph if kept.all() else graph.with_edges(kept)
         self.outcome = finish(optimise(self.graph, start, self.owner.method), pause)

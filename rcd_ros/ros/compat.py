@@ -7,7 +7,7 @@ import re
 from functools import cache
 from typing import Any
 
-from rcd_ros.formats.adapters import wire
+from rcd_ros.formats.cdr import decoding
 
 try:
     from rclpy import event_handler as events
@@ -28,15 +28,15 @@ def message_class(type_name: str) -> Any:
 
 
 @cache
-def installed_layout(type_name: str) -> list[wire.Field]:
-    """The fields of a message, for `wire.decode`."""
+def installed_layout(type_name: str) -> list[decoding.Field]:
+    """The fields of a message, for `decoding.decode`."""
     fields = []
     for name, text in message_class(type_name).get_fields_and_field_types().items():
         # Such as `double[36]`, `sequence<geometry_msgs/Pose, 5>` or `string<8>`.
         sequence, kind = re.findall(r"(sequence<)?([\w/]+)", text)[0]
         array = re.search(r"\[(\d+)\]$", text)
-        length = wire.SEQUENCE if sequence else int(array[1]) if array else wire.SINGLE
-        fields.append(wire.Field(name, kind.replace("/", "/msg/"), length))
+        length = decoding.SEQUENCE if sequence else int(array[1]) if array else decoding.SINGLE
+        fields.append(decoding.Field(name, kind.replace("/", "/msg/"), length))
     return fields
 
 

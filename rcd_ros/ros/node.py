@@ -72,7 +72,7 @@ def _serve(args: Sequence[str], signals: list[int]) -> int:
 
     with ros_context(args):
         node = Node("rcd")  # Discovery can take seconds, and goes on while the rest loads.
-        from rcd_ros.ros.rcd_node import RcdNode
+        from rcd_ros.ros.wiring import RcdNode
 
         rcd = RcdNode(node, args)
         executor = SingleThreadedExecutor()

@@ -10,13 +10,12 @@ from collections.abc import Collection
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError, StateError
 from rcd_ros.formats import write_graph
-from rcd_ros.formats.builder import EdgeBuilder
-from rcd_ros.formats.state.file import StateFile
+from rcd_ros.geometry.poses import IDENTITY_POSE
+from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import IDENTITY, GraphChange
-from rcd_ros.jit import on_compile
-from rcd_ros.online.kernels import load_kernels
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.graph.records import GraphChange
+from rcd_ros.online.pose_engine import PoseEngine
+from rcd_ros.online.state.file import StateFile
 from rcd_ros.ros.background import report_failure, return_free_memory
 from rcd_ros.ros.certifier import Certifier
 from rcd_ros.ros.health import Health
@@ -24,7 +23,9 @@ from rcd_ros.ros.inputs.inbox import Command, Inbox, Received
 from rcd_ros.ros.inputs.sources import Source
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
-from rcd_ros.solver.warmup import warm_up
+from rcd_ros.runtime.jit import on_compile
+from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.runtime.warmup import warm_up
 
 _POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble has no event for
 _IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so is not free.
@@ -78,11 +79,11 @@ class Worker:
         if not graph.store.nodes:
             raise InputError("the graph is empty, so there is nothing to save")
         self._update()
-        snapshot, store = self._engine.solved_snapshot(), graph.store
+        estimate, store = self._engine.solved_estimate(), graph.store
         write_graph(
-            path, graph, snapshot.poses(), store.left_out(), warn=self._health.logger.warning
+            path, graph, estimate.poses(), store.left_out(), warn=self._health.logger.warning
         )
-        return f"wrote {store.nodes} poses ({snapshot.solution.status}) to {path}"
+        return f"wrote {store.nodes} poses ({estimate.solution.status}) to {path}"
 
     def reset(self) -> str:
         backup = self._state.reset() if self._state else None
@@ -132,7 +133,9 @@ class Worker:
             self._outputs.publish(self._engine, self._store)
         load_kernels(self._parameters.current.robust)
         warm_up(tell)
-        PoseGraph().apply(GraphChange([EdgeBuilder().edge(0, 1, IDENTITY, tell)]))  # Intake too.
+        PoseGraph().apply(
+            GraphChange([EdgeBuilder().edge(0, 1, IDENTITY_POSE, tell)])
+        )  # Intake too.
         self._health.clear("compiling")
         gc.freeze()  # The cycle collector need not go through numba's objects again and again.
         if not resumed:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rcd_ros.simulate.measurement import METRES_PER_RADIAN, Poses, Simulation, require
+from rcd_ros.simulate.measurement import METRES_PER_RADIAN, Motions, Simulation, require
 from rcd_ros.simulate.streets import drive
 
 TAIL_FREEDOM = 3.0  # Of Student's t: the least with a finite variance.
@@ -57,8 +57,8 @@ def field_drive(
     if planar:
         noise[:, [0, 1, 5]] = 0.0
     noise[exact.odometry, 2] += bias
-    errors = Poses(Rotation.from_rotvec(noise[:, :3]), METRES_PER_RADIAN * noise[:, 3:])
-    measured = Poses(Rotation.from_quat(exact.quaternions_xyzw), exact.translations) * errors
+    errors = Motions(Rotation.from_rotvec(noise[:, :3]), METRES_PER_RADIAN * noise[:, 3:])
+    measured = Motions(Rotation.from_quat(exact.quaternions_xyzw), exact.translations) * errors
     quaternions, translations = measured.rotations.as_quat(), measured.positions
     if same_place:
         quaternions[exact.false], translations[exact.false] = (0.0, 0.0, 0.0, 1.0), 0.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rcd_ros.simulate.measurement import Poses, Simulation, observe, random_rotations, require
+from rcd_ros.simulate.measurement import Motions, Simulation, observe, random_rotations, require
 
 
 def sfm_graph(n: int, density: float, sigma: float, seed: int = 0) -> Simulation:
@@ -22,7 +22,7 @@ def slam_graph(n: int, density: float, sigma: float, seed: int = 0) -> Simulatio
     angle = 2 * np.pi * np.arange(n) / n
     attitude = np.column_stack([angle + np.pi / 2, 0.3 * np.sin(3 * angle), 0.2 * np.sin(angle)])
     circle = np.column_stack([np.cos(angle), np.sin(angle), np.zeros(n)]) * n / (2 * np.pi)
-    return observe(Poses(Rotation.from_euler("ZYX", attitude), circle), pairs, sigma, rng)
+    return observe(Motions(Rotation.from_euler("ZYX", attitude), circle), pairs, sigma, rng)
 
 
 def sparse_random_graph(n: int, degree: float, sigma: float, seed: int = 0) -> Simulation:
@@ -44,7 +44,7 @@ def lattice(side: int, sigma: float, seed: int = 0) -> Simulation:
     positions[node.ravel()] = np.indices(node.shape).reshape(3, -1).T[:, ::-1]
     slabs = [np.moveaxis(node, axis, 0) for axis in range(3)]
     pairs = np.vstack([np.column_stack([s[:-1].ravel(), s[1:].ravel()]) for s in slabs])
-    truth = Poses(random_rotations(side**3, rng), positions)
+    truth = Motions(random_rotations(side**3, rng), positions)
     return observe(truth, np.sort(pairs, axis=1), sigma, rng)
 
 
@@ -66,5 +66,5 @@ def _cycle_and_random_pairs(n: int, edges: int, rng: np.random.Generator) -> np.
     return _cycle_pairs(n, np.concatenate([np.arange(n), further]))
 
 
-def _scattered(n: int, rng: np.random.Generator) -> Poses:
-    return Poses(random_rotations(n, rng), rng.normal(scale=10.0, size=(n, 3)))
+def _scattered(n: int, rng: np.random.Generator) -> Motions:
+    return Motions(random_rotations(n, rng), rng.normal(scale=10.0, size=(n, 3)))

@@ -30,24 +30,24 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class Poses:
+class Motions:
     """A stack of rigid motions."""
 
     rotations: Rotation
     positions: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> Poses:
-        return Poses(self.rotations[rows], self.positions[rows])
+    def __getitem__(self, rows: np.ndarray) -> Motions:
+        return Motions(self.rotations[rows], self.positions[rows])
 
-    def __mul__(self, other: Poses) -> Poses:
+    def __mul__(self, other: Motions) -> Motions:
         moved = self.rotations.apply(other.positions)
-        return Poses(self.rotations * other.rotations, self.positions + moved)
+        return Motions(self.rotations * other.rotations, self.positions + moved)
 
-    def inverse(self) -> Poses:
+    def inverse(self) -> Motions:
         back = self.rotations.inv()
-        return Poses(back, -back.apply(self.positions))
+        return Motions(back, -back.apply(self.positions))
 
-    def between(self, pairs: np.ndarray) -> Poses:
+    def between(self, pairs: np.ndarray) -> Motions:
         """What an exact edge measures for each of the (m, 2) pairs."""
         return self[pairs[:, 0]].inverse() * self[pairs[:, 1]]
 
@@ -62,14 +62,14 @@ def random_rotations(count: int, rng: np.random.Generator) -> Rotation:
 
 
 def observe(
-    truth: Poses,
+    truth: Motions,
     pairs: np.ndarray,
     sigma: float,
     rng: np.random.Generator,
     *,
     sequential: bool = True,
     planar: bool = False,
-    false_edges: Poses | None = None,
+    false_edges: Motions | None = None,
 ) -> Simulation:
     """Measure each pair with an error of N(0, sigma^2) radians about a random axis.
 
@@ -85,7 +85,7 @@ def observe(
         quaternions[false] = false_edges.rotations.as_quat()
         translations[false] = false_edges.positions
     noise = _noise(len(pairs), sigma, planar, rng)
-    measured = Poses(Rotation.from_quat(quaternions), translations) * noise
+    measured = Motions(Rotation.from_quat(quaternions), translations) * noise
     odometry = (pairs[:, 1] - pairs[:, 0] == 1) & sequential
     order = np.lexsort((-pairs[:, 0], pairs[:, 1]))
     return Simulation(
@@ -99,14 +99,14 @@ def observe(
     )
 
 
-def _noise(count: int, sigma: float, planar: bool, rng: np.random.Generator) -> Poses:
+def _noise(count: int, sigma: float, planar: bool, rng: np.random.Generator) -> Motions:
     axes = rng.normal(size=(count, 3))
     shifts = rng.normal(scale=sigma * METRES_PER_RADIAN, size=(count, 3))
     if planar:
         axes[:, :2] = 0.0
         shifts[:, 2] = 0.0
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    return Poses(Rotation.from_rotvec(axes * rng.normal(scale=sigma, size=(count, 1))), shifts)
+    return Motions(Rotation.from_rotvec(axes * rng.normal(scale=sigma, size=(count, 1))), shifts)
 
 
 def angular_errors(estimate_xyzw: ArrayLike, truth_xyzw: ArrayLike) -> np.ndarray:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rcd_ros.simulate.measurement import Poses, Simulation, observe, require
+from rcd_ros.simulate.measurement import Motions, Simulation, observe, require
 
 POSES_PER_BLOCK = 10
 BLOCK_METRES = 50.0
@@ -92,7 +92,7 @@ def _closures(revisits: np.ndarray, n: int) -> np.ndarray:
     return pairs[pairs[:, 1] < n]
 
 
-def _trajectory(crossings: np.ndarray, n: int, planar: bool, rng: np.random.Generator) -> Poses:
+def _trajectory(crossings: np.ndarray, n: int, planar: bool, rng: np.random.Generator) -> Motions:
     """Poses along the route, with x forward and z up, in the frame of the first one."""
     street_lines = np.cumsum(rng.uniform(0.7, 1.3, (crossings.max() + 1, 2)), axis=0)
     corners = BLOCK_METRES * np.take_along_axis(street_lines, crossings, axis=0)
@@ -111,13 +111,13 @@ def _trajectory(crossings: np.ndarray, n: int, planar: bool, rng: np.random.Gene
     pitch = -np.arctan(slope_x * np.cos(yaw) + slope_y * np.sin(yaw))
     roll = np.arctan(slope_y * np.cos(yaw) - slope_x * np.sin(yaw))
     attitude = Rotation.from_euler("ZYX", np.column_stack([yaw, pitch, roll]))
-    world = Poses(attitude, np.column_stack([x, y, z]))
+    world = Motions(attitude, np.column_stack([x, y, z]))
     return world.between(np.column_stack([np.zeros(n, dtype=np.int64), np.arange(n)]))
 
 
 def _false_closures(
-    truth: Poses, count: int, run: int, rng: np.random.Generator
-) -> tuple[np.ndarray, Poses]:
+    truth: Motions, count: int, run: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Motions]:
     """Each run claims that two unrelated poses share a spot, and carries that claim forward."""
     n = len(truth.positions)
     room = n - MIN_FALSE_GAP - run
@@ -125,7 +125,7 @@ def _false_closures(
     runs = math.ceil(count / run)
     starts = np.sort(rng.integers(0, room, size=(runs, 2)), axis=1) + [0, MIN_FALSE_GAP]
     turns = Rotation.from_rotvec(rng.uniform(-np.pi, np.pi, (runs, 1)) * [0.0, 0.0, 1.0])
-    claims = Poses(turns, rng.normal(size=(runs, 3)) * [1.0, 1.0, 0.0])
+    claims = Motions(turns, rng.normal(size=(runs, 3)) * [1.0, 1.0, 0.0])
     misplacements = truth[starts[:, 0]] * claims * truth[starts[:, 1]].inverse()
     which, step = np.divmod(np.arange(count), run)
     pairs = starts[which] + step[:, None]

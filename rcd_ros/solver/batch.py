@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.graph.arrays import Graph
+from rcd_ros.geometry.quaternions import random_rotations
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.problem import Problem
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import random_rotations
-from rcd_ros.slices import finish
-from rcd_ros.solver.components import Outcome, optimise
+from rcd_ros.graph.network import Graph
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import finish
+from rcd_ros.solver.certificate.dual import is_certified
 from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.intake import add_evidence, take_in
+from rcd_ros.solver.optimise import Outcome, optimise
 from rcd_ros.solver.placement import assemble, regauge
-from rcd_ros.solver.proof.certificate import is_certified
 from rcd_ros.solver.robust.selection import checked_scale, select
-from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Evidence, Solution
+from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
 METHODS = ("auto", "rcd", "rcdl", "bcd")
 STARTS = ("auto", "tree", "random", "file")
@@ -81,18 +81,20 @@ def solve(
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
-    problem = take_in(
+    snapshot = take_in(
         pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors
     )
-    add_evidence(problem, odometry, translations if robust else None, translation_weights)
-    solution = solve_problem(
-        problem, method, certify, init, seed, robust, inlier_scale, True, reinitialise, pause
+    snapshot = add_evidence(
+        snapshot, odometry, translations if robust else None, translation_weights
+    )
+    solution = solve_snapshot(
+        snapshot, method, certify, init, seed, robust, inlier_scale, True, reinitialise, pause
     )
     return replace(solution, seconds=time.perf_counter() - began)
 
 
-def solve_problem(
-    problem: Problem,
+def solve_snapshot(
+    snapshot: Snapshot,
     method: str = "auto",
     certify: bool = True,
     init: str = "auto",
@@ -104,16 +106,16 @@ def solve_problem(
     pause: Callable[[], object] | None = None,
 ) -> Solution:
     """`solve`, for input that is checked already. `robust` may judge the `translations`."""
-    began, graph, scale = time.perf_counter(), problem.graph, checked_scale(inlier_scale)
+    began, graph, scale = time.perf_counter(), snapshot.graph, checked_scale(inlier_scale)
     kept, start = np.ones(graph.edges, bool), None
     if robust:
-        selection = finish(select(problem, scale, translations), pause)
+        selection = finish(select(snapshot, scale, translations), pause)
         kept, start = selection.kept, selection.rotations
         graph = graph.with_edges(kept)
     if init != "auto":
-        start = _start(problem, graph, init, seed)
+        start = _start(snapshot, graph, init, seed)
     outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
-    solution = _solution(problem, outcome, kept, began)
+    solution = _solution(snapshot, outcome, kept, began)
     if robust:
         return replace(solution, inlier_scale=selection.scale, warnings=selection.warnings)
     return solution
@@ -135,20 +137,20 @@ def certify(
     The result holds them unchanged, with their cost. Its `optimum` and `lower_bound` come from
     solving the graph. If not `certified`, the status says whether they are a stationary point.
     """
-    return certify_problem(
+    return certify_snapshot(
         take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors)
     )
 
 
-def certify_problem(problem: Problem) -> Solution:
+def certify_snapshot(snapshot: Snapshot) -> Solution:
     """`certify`, for the given orientations of input that is checked already."""
     began = time.perf_counter()
-    graph, given = problem.graph, problem.graph.given.copy()
-    missing = np.flatnonzero(~problem.posed & problem.bound())
+    graph, given = snapshot.graph, snapshot.graph.given.copy()
+    missing = np.flatnonzero(~snapshot.posed & snapshot.constrained())
     if len(missing):
         raise InputError(
             f"{len(missing)} of {graph.nodes} nodes have no orientation to judge, "
-            f"the first being {problem.ids[missing[0]]!r}"
+            f"the first being {snapshot.ids[missing[0]]!r}"
         )
     best = finish(optimise(graph, given))
     cost = evaluate(graph, given)[0]
@@ -158,26 +160,26 @@ def certify_problem(problem: Problem) -> Solution:
         stationary = finish(Descent(graph, given, tolerance=1e-7).stationary())
         status = CONVERGED if stationary else IN_PROGRESS
     judged = replace(best, rotations=given, cost=cost, status=status)
-    solution = _solution(problem, judged, np.ones(graph.edges, bool), began)
+    solution = _solution(snapshot, judged, np.ones(graph.edges, bool), began)
     return replace(solution, optimum=min(best.cost, cost))
 
 
-def _start(problem: Problem, graph: Graph, init: str, seed: int) -> Array | None:
+def _start(snapshot: Snapshot, graph: Graph, init: str, seed: int) -> Array | None:
     if init == "random":
         return regauge(graph, random_rotations(graph.nodes, np.random.default_rng(seed)))
     if init != "file":
         return None
-    if graph.nodes and not problem.posed.any():
+    if graph.nodes and not snapshot.posed.any():
         raise InputError("init 'file' starts from the input's orientations, but it has none")
     rotations = graph.given.copy()
-    finish(assemble(graph, rotations, np.where(problem.posed, 0, -1)))
+    finish(assemble(graph, rotations, np.where(snapshot.posed, 0, -1)))
     return regauge(graph, rotations) if graph.priors else rotations
 
 
-def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> Solution:
-    graph, rotations = problem.graph, outcome.rotations
+def _solution(snapshot: Snapshot, outcome: Outcome, kept: Array, began: float) -> Solution:
+    graph, rotations = snapshot.graph, outcome.rotations
     return Solution(
-        ids=problem.ids.copy(),
+        ids=snapshot.ids.copy(),
         quaternions_xyzw=rotations.copy(),
         cost=outcome.cost,
         lower_bound=outcome.lower_bound,
@@ -187,5 +189,6 @@ def _solution(problem: Problem, outcome: Outcome, kept: Array, began: float) -> 
         refinements=outcome.refinements,
         escapes=outcome.escapes,
         seconds=time.perf_counter() - began,
-        evidence=Evidence(problem, rotations, kept),
+        snapshot=snapshot.with_kept(kept),
+        solved_rotations=rotations,
     )

@@ -1,30 +1,40 @@
-"""Checks a caller's ids, quaternions and weights, and turns them into a `Problem`."""
+"""Checks a caller's ids, quaternions and weights, and turns them into a `Snapshot`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError
-from rcd_ros.graph.arrays import Index
+from rcd_ros.geometry.quaternions import (
+    IDENTITY,
+    Quaternion,
+    dot,
+    load,
+    scaled,
+    store,
+    unit,
+    upright,
+)
+from rcd_ros.graph.edge_index import MIXER
 from rcd_ros.graph.ids import NodeId, checked_id
-from rcd_ros.graph.index import MIXER
-from rcd_ros.graph.priors import Priors, upright
-from rcd_ros.graph.problem import Problem
+from rcd_ros.graph.network import Index
+from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import UNMARKED, mark_of
-from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import IDENTITY, Quat, dot, load, scaled, store, unit
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array, kernel
 
 # The squared norm of a quaternion must lie between these. Below, its direction is noise.
 LEAST_SQUARE, MOST_SQUARE = 1e-24, 1e300
 MIN_WEIGHT, MAX_WEIGHT = limits.MIN_WEIGHT, limits.MAX_WEIGHT
 
 
-def checked_quaternion(value: Any) -> Quat:
+def checked_quaternion(value: Any) -> Quaternion:
     """Four floats of usable length, not yet normalised."""
     try:
         x, y, z, w = value.tolist() if isinstance(value, np.ndarray) else value
@@ -57,7 +67,9 @@ def checked_translation(value: Any) -> tuple[float, float, float]:
     return x, y, z
 
 
-def checked_prior(node: Any, value: Any, weight: Any, whole: bool) -> tuple[Any, Quat, float, bool]:
+def checked_prior(
+    node: Any, value: Any, weight: Any, whole: bool
+) -> tuple[Any, Quaternion, float, bool]:
     """A row of `Priors`, from a quaternion if `whole`, and else from the node's vertical."""
     try:
         target = unit(checked_quaternion(value)) if whole else upright(_checked_vertical(value))
@@ -205,7 +217,7 @@ def take_in(
     distinct: bool,
     gravity: Any = None,
     priors: Any = None,
-) -> Problem:
+) -> Snapshot:
     """The edge numbers of the result are the rows of the caller's arrays."""
     ids, ends = _number_nodes(pairs, nodes)
     rows = len(ends) // 2
@@ -229,6 +241,7 @@ def take_in(
             raise InputError(f"edge {bad} ({source!r} to {target!r}): {error}") from None
 
     edge_of_row, index_pairs = np.arange(rows), ends.reshape(-1, 2)
+    firsts = edge_of_row
     if not distinct and _find_repeats(
         ends, quaternions, measured, weights, _table(rows), edge_of_row
     ):
@@ -243,21 +256,40 @@ def take_in(
             except InputError as error:
                 raise InputError(f"the orientation of node {node!r}: {error}") from None
     edges = len(weights)
-    unsaid = np.full(edges, UNMARKED, np.int8), np.zeros((edges, 3)), np.zeros(edges)
-    problem = Problem(ids, index_pairs, measured, weights, given, posed, edge_of_row, *unsaid)
+    stated = None
     if unary:
         stated = Priors.of(unary if distinct else list(dict.fromkeys(unary)))
-        problem.priors = stated._replace(nodes=np.array(stated.nodes))
-    return problem
+        stated = stated._replace(nodes=np.array(stated.nodes))
+    return Snapshot(
+        ids=ids,
+        ages=np.arange(len(ids)),
+        given=given,
+        given_positions=np.zeros((len(ids), 3)),
+        posed=posed,
+        stamps=np.zeros(len(ids)),
+        pairs=index_pairs,
+        measured=measured,
+        weights=weights,
+        translations=np.zeros((edges, 3)),
+        translation_weights=np.zeros(edges),
+        marks=np.full(edges, UNMARKED, np.int8),
+        kept=np.ones(edges, bool),
+        numbers=firsts,
+        arrivals=firsts,
+        edge_of_number=edge_of_row,
+        priors=stated,
+    )
 
 
-def add_evidence(problem: Problem, odometry: Any, translations: Any, weights: Any) -> None:
+def add_evidence(snapshot: Snapshot, odometry: Any, translations: Any, weights: Any) -> Snapshot:
     """What `robust` can use besides. A repeated edge has the translation of its first row."""
-    rows = len(problem.edge_of_number)
+    rows = len(snapshot.edge_of_number)
     if odometry is not None:
         if len(odometry) != rows:
             raise InputError(f"odometry has {len(odometry)} entries for {rows} edges")
-        problem.marks[problem.edge_of_number] = list(map(mark_of, odometry))
+        marks = snapshot.marks.copy()
+        marks[snapshot.edge_of_number] = list(map(mark_of, odometry))
+        snapshot = replace(snapshot, marks=marks)
     if translations is not None:
         moves = _floats("translations", translations, (rows, 3))
         if len(bad := np.flatnonzero(np.isinf(moves).any(axis=1))):
@@ -268,5 +300,6 @@ def add_evidence(problem: Problem, odometry: Any, translations: Any, weights: An
             raise InputError(
                 f"edge {bad[0]}: its translation weight {stated[bad[0]]} is out of range"
             )
-        firsts = np.unique(problem.edge_of_number, return_index=True)[1]
-        problem.translations, problem.translation_weights = moves[firsts], stated[firsts]
+        firsts = snapshot.numbers
+        snapshot = replace(snapshot, translations=moves[firsts], translation_weights=stated[firsts])
+    return snapshot

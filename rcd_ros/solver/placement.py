@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index, Links, Network, seen_across
-from rcd_ros.graph.priors import Priors, upright
-from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import (
+from rcd_ros.geometry.quaternions import (
     IDENTITY,
     inverse,
     inverses,
@@ -18,8 +15,12 @@ from rcd_ros.quaternions import (
     store,
     times,
     trimmed,
+    upright,
 )
-from rcd_ros.slices import SPAN, Sliced, finish
+from rcd_ros.graph.network import Graph, Index, Links, Network, seen_across
+from rcd_ros.graph.priors import Priors
+from rcd_ros.runtime.jit import Array, kernel
+from rcd_ros.runtime.slices import SPAN, Sliced, finish
 
 
 @kernel

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
-from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
+from rcd_ros.graph.network import Graph
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
+from rcd_ros.solver.certificate.dual import Dual, allowed_gap, rounded_down
 from rcd_ros.solver.descent.schedule import ROUNDING_FLOOR, TOLERANCE, Descent
 from rcd_ros.solver.placement import regauge
-from rcd_ros.solver.proof.certificate import Dual, allowed_gap, rounded_down
 from rcd_ros.solver.split import component_sums
 
 MOST_TERMS = 300  # Edges and priors in a small component.

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph, Index
+from rcd_ros.graph.network import Graph, Index
 from rcd_ros.graph.priors import Priors
-from rcd_ros.jit import Array
+from rcd_ros.runtime.jit import Array
 
 
 def component_sums(graph: Graph, weighted: bool = False) -> Array:

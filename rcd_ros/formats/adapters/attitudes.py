@@ -11,11 +11,12 @@ from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, Types
 from rcd_ros.formats.adapters.frames import frame_to_id
-from rcd_ros.formats.builder import checked_pose
-from rcd_ros.formats.weights import LEAST_PLACEHOLDER, NO_TILT
+from rcd_ros.geometry.quaternions import Quaternion
+from rcd_ros.graph.edge_builder import checked_pose
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import GraphChange, Quaternion
+from rcd_ros.graph.records import GraphChange
+from rcd_ros.graph.weights import LEAST_PLACEHOLDER, NO_TILT
 from rcd_ros.settings import Settings
 
 Prior = tuple[NodeId, Quaternion, float, bool]  # a row of `Priors`

@@ -8,9 +8,12 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.builder import EdgeBuilder
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.geometry.quaternions import Quaternion
+from rcd_ros.geometry.vectors import Vector
+from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, GraphChange, Pose, Quaternion, Vector
+from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.settings import Settings
 
 Message = Any

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rcd_ros.formats.adapters.wire import Records
-from rcd_ros.formats.keys import robot_node
+from rcd_ros.formats.cdr.decoding import Records
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.jit import Array
+from rcd_ros.graph.keys import robot_node
+from rcd_ros.runtime.jit import Array
 
 _POSE = (*(f"position.{axis}" for axis in "xyz"), *(f"orientation.{axis}" for axis in "xyzw"))
 _TRANSFORM = (*(f"translation.{axis}" for axis in "xyz"), *(f"rotation.{axis}" for axis in "xyzw"))

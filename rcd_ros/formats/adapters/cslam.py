@@ -6,7 +6,7 @@ import numpy as np
 
 from rcd_ros.formats.adapters import columns
 from rcd_ros.formats.adapters.base import Message
-from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses
+from rcd_ros.formats.adapters.system import RawEdges, SystemAdapter, add_poses
 from rcd_ros.graph.records import CLOSURE, ODOMETRY, GraphChange
 
 
@@ -27,7 +27,7 @@ class CslamAdapter(SystemAdapter):
         with np.errstate(over="ignore"):
             covariances[:, ::7] = sigmas * np.abs(sigmas)  # A negative one stays wrong.
         poses = columns.poses(edges, "measurement")
-        links = Links(*columns.named(keys, robots), marks, poses, covariances)
+        links = RawEdges(*columns.named(keys, robots), marks, poses, covariances)
         self._add_edges(change, links, covariance=covariances, marks=marks)
         ids = columns.robot_nodes(*columns.numbers(values, "key.keyframe_id", "key.robot_id").T)
         add_poses(change, ids, columns.poses(values, "pose"))

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats import noise
-from rcd_ros.formats.adapters import base, edge_bytes
+from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, Types
-from rcd_ros.formats.adapters.edge_bytes import Header
-from rcd_ros.formats.builder import covariance_of
+from rcd_ros.formats.cdr import edge_messages
+from rcd_ros.formats.cdr.edge_messages import Header
+from rcd_ros.graph import noise
+from rcd_ros.graph.edge_builder import covariance_of
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.settings import Settings
@@ -49,7 +50,7 @@ class FrameAdapter(Adapter):
         self._is_tf = topic.rpartition("/")[2] in ("tf", "tf_static")
 
     def read_many(self, messages: list[bytes]) -> GraphChange | None:
-        parts = [edge_bytes.split(data, self.numbers) for data in messages if self.numbers]
+        parts = [edge_messages.split(data, self.numbers) for data in messages if self.numbers]
         headers = [header for header, _ in filter(None, parts)]
         if self._is_tf or len(headers) < len(messages):
             return None
@@ -122,7 +123,7 @@ class OdometryAdapter(FrameAdapter):
     default_topic = "edges_with_covariance"
     install = "apt install ros-$ROS_DISTRO-nav-msgs"
     instead = "plain odometry, the robot's pose over time"
-    numbers = edge_bytes.ODOMETRY_NUMBERS
+    numbers = edge_messages.ODOMETRY_NUMBERS
 
     def read(self, message: Message) -> GraphChange:
         pose = sum(base.raw_pose(message.pose.pose), ())

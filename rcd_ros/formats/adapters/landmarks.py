@@ -9,21 +9,21 @@ from dataclasses import replace
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters.whole import Links
-from rcd_ros.formats.builder import checked_pose, normalise_poses
-from rcd_ros.formats.rigid import compose, inverse
-from rcd_ros.formats.weights import NO_TILT, UNKNOWN_WEIGHT
+from rcd_ros.formats.adapters.system import RawEdges
+from rcd_ros.geometry.poses import Pose, compose, invert
+from rcd_ros.geometry.quaternions import inverses, matrices, products
+from rcd_ros.graph.edge_builder import checked_pose, normalise_poses
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edges, Pose, Poses
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import inverses, matrices, products
+from rcd_ros.graph.records import Edges, Poses
+from rcd_ros.graph.weights import NO_TILT, UNKNOWN_WEIGHT
+from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
 _UNKNOWN = 1.0 / 9998.0  # The information of a variance of 9999, with room for rounding.
 _ROTATION_DIAGONAL = [15, 18, 20]
 
 
-def idle_links(links: Links) -> tuple[Array, Array]:
+def idle_links(links: RawEdges) -> tuple[Array, Array]:
     """The mask of the links that are their landmark's only one, and so close no loop.
 
     Then the ids of the other landmarks.
@@ -34,7 +34,7 @@ def idle_links(links: Links) -> tuple[Array, Array]:
     return lone[links.pairs[:, 0]] | lone[links.pairs[:, 1]], ids[(ids < 0) & ~lone]
 
 
-def idle_poses(links: Links, poses: Mapping[NodeId, Pose]) -> dict[NodeId, Pose]:
+def idle_poses(links: RawEdges, poses: Mapping[NodeId, Pose]) -> dict[NodeId, Pose]:
     """Where the landmarks of the idle links are, seen from these `poses`."""
     found = {}
     for row in np.flatnonzero(idle_links(links)[0]).tolist():
@@ -44,11 +44,11 @@ def idle_poses(links: Links, poses: Mapping[NodeId, Pose]) -> dict[NodeId, Pose]
             if source in poses:
                 found[target] = compose(poses[source], step)
             elif target in poses:
-                found[source] = compose(poses[target], inverse(step))
+                found[source] = compose(poses[target], invert(step))
     return found
 
 
-def towards_landmarks(links: Links, kind: int) -> Links:
+def towards_landmarks(links: RawEdges, kind: int) -> RawEdges:
     """Turn round the links of this `kind` that start at a landmark, as those of a MapGraph do.
 
     Their information is the observer's all along, and a point has no frame to measure in.

@@ -6,15 +6,16 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from rcd_ros.formats import noise
 from rcd_ros.formats.adapters import base, columns
 from rcd_ros.formats.adapters.base import Message, Types
-from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses, count_skipped
-from rcd_ros.formats.builder import covariance_of
-from rcd_ros.formats.keys import robot_and_key
+from rcd_ros.formats.adapters.system import RawEdges, SystemAdapter, add_poses, count_skipped
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.graph import noise
+from rcd_ros.graph.edge_builder import covariance_of
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge, Edges, GraphChange, Pose
-from rcd_ros.jit import Array
+from rcd_ros.graph.keys import robot_and_key
+from rcd_ros.graph.records import Edge, Edges, GraphChange
+from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
 _ODOMETRY, _CLOSURE, _REJECTED, _PRIOR = 0, 1, 3, 7
@@ -39,7 +40,9 @@ class PoseGraphToolsAdapter(SystemAdapter):
         robots = columns.numbers(edges, "robot_from", "robot_to")
         kinds = columns.numbers(edges, "type").ravel()
         matrices = columns.arrays(edges, "covariance", 36)
-        links = Links(*columns.named(keys, robots), kinds, columns.poses(edges, "pose"), matrices)
+        links = RawEdges(
+            *columns.named(keys, robots), kinds, columns.poses(edges, "pose"), matrices
+        )
         steps = kinds == _ODOMETRY
         change.scope = self._scope(robots[steps, 0], keys[steps, 0] & _INDEX_BITS)
         change.whole = bool(change.scope)
@@ -54,7 +57,7 @@ class PoseGraphToolsAdapter(SystemAdapter):
         _add_nodes(change, message, foreign)
         return change
 
-    def _add_others(self, change: GraphChange, links: Links, measured: Links) -> set[NodeId]:
+    def _add_others(self, change: GraphChange, links: RawEdges, measured: RawEdges) -> set[NodeId]:
         """Returns the nodes that only edges of no use to us touch: mesh vertices and landmarks."""
         is_prior = links.at_one_node(_PRIOR)
         self._add_priors(change, links.where(is_prior), links.matrices[is_prior, :15:7])
@@ -129,7 +132,7 @@ class PoseGraphToolsAdapter(SystemAdapter):
         return types(self.type_name)(header=header, nodes=nodes, edges=links)
 
 
-def _standing_closures(change: GraphChange, links: Links) -> Array:
+def _standing_closures(change: GraphChange, links: RawEdges) -> Array:
     """The mask of the closures that no later edge rejects. Rejections go into `change`."""
     standing, rejected_at = links.kinds == _CLOSURE, {}
     for row in np.flatnonzero(links.kinds == _REJECTED).tolist():

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.formats import noise
 from rcd_ros.formats.adapters import base, columns, landmarks
 from rcd_ros.formats.adapters.base import Message, Types
-from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses, count_skipped
-from rcd_ros.formats.builder import checked_pose, information_of
-from rcd_ros.formats.rigid import compose, inverse
+from rcd_ros.formats.adapters.system import RawEdges, SystemAdapter, add_poses, count_skipped
+from rcd_ros.geometry.poses import IDENTITY_POSE, Pose, compose, invert
+from rcd_ros.graph import noise
+from rcd_ros.graph.edge_builder import checked_pose, information_of
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import IDENTITY, Edge, Edges, GraphChange, Pose, Poses
-from rcd_ros.jit import Array
+from rcd_ros.graph.records import Edge, Edges, GraphChange, Poses
+from rcd_ros.runtime.jit import Array
 
 _NEIGHBOUR, _GLOBAL_CLOSURE, _MERGED_NEIGHBOUR, _PRIOR, _LANDMARK, _GRAVITY = 0, 1, 6, 7, 8, 9
 _MEASUREMENTS = (_NEIGHBOUR, _GLOBAL_CLOSURE, 2, 3, 4, _MERGED_NEIGHBOUR, _LANDMARK)
@@ -25,7 +25,7 @@ _OTHER_KINDS = {5: "planner link", _PRIOR: "prior", _LANDMARK: "landmark", _GRAV
 class _Sent(NamedTuple):
     """A message's links, and the edges that we made of these rows of them."""
 
-    links: Links
+    links: RawEdges
     edges: Edges
     rows: Array
 
@@ -46,7 +46,7 @@ class MapGraphAdapter(SystemAdapter):
     def read(self, message: Message) -> GraphChange:
         return self._read_graph(message, base.seconds(message.header))
 
-    def read_columns(self, links: Links, ids: Array, poses: Array, stamp: float) -> GraphChange:
+    def read_columns(self, links: RawEdges, ids: Array, poses: Array, stamp: float) -> GraphChange:
         """The graph of these links, and of the (n, 7) `poses` of the nodes `ids`."""
         change = GraphChange(whole=True, scope="rtabmap")
         idle, placed = landmarks.idle_links(links)
@@ -71,7 +71,7 @@ class MapGraphAdapter(SystemAdapter):
 
     def _read_graph(self, graph: Message, stamp: float) -> GraphChange:
         fields = columns.numbers(graph.links, "from_id", "to_id", "type")
-        links = Links(
+        links = RawEdges(
             *columns.named(fields[:, :2]),
             fields[:, 2],
             columns.transforms(graph.links, "transform"),
@@ -95,7 +95,7 @@ class MapGraphAdapter(SystemAdapter):
             return
         row = poses.rows[poses.ids.index(newest)].tolist()
         pose = Pose(tuple(row[:3]), tuple(row[3:]))
-        self._newest_in_odom = newest, compose(inverse(correction), pose)
+        self._newest_in_odom = newest, compose(invert(correction), pose)
 
     def write(
         self,
@@ -109,9 +109,9 @@ class MapGraphAdapter(SystemAdapter):
         if self._last is not None:
             poses = {**poses, **landmarks.idle_poses(self._last.links, poses)}
         ids = sorted(node for node in poses if isinstance(node, int) and -(2**31) <= node < 2**31)
-        held, newest, correction = set(ids), self._newest_in_odom, IDENTITY
+        held, newest, correction = set(ids), self._newest_in_odom, IDENTITY_POSE
         if newest is not None and newest[0] in held:
-            correction = compose(poses[newest[0]], inverse(newest[1]))
+            correction = compose(poses[newest[0]], invert(newest[1]))
         left_out = set(rejected)
         links = self._links([edge for edge in edges if edge not in left_out])
         return types("rtabmap_msgs/msg/MapGraph")(

@@ -8,7 +8,7 @@ import numpy as np
 
 from rcd_ros.formats.adapters import base, columns
 from rcd_ros.formats.adapters.base import Message
-from rcd_ros.formats.adapters.whole import Links, SystemAdapter, add_poses
+from rcd_ros.formats.adapters.system import RawEdges, SystemAdapter, add_poses
 from rcd_ros.graph.records import GraphChange
 
 _PLANE = np.arange(36).reshape(6, 6)[np.ix_([0, 1, 5], [0, 1, 5])].ravel()  # x, y and yaw
@@ -23,7 +23,7 @@ class _ToolboxAdapter(SystemAdapter):
         covariances = np.zeros((len(pairs), 36))
         covariances[:, _PLANE] = columns.arrays(edges, "covariance", 9)
         poses = columns.poses(edges, "relative_pose")
-        links = Links(ids, pairs, np.zeros(len(pairs), int), poses, covariances)
+        links = RawEdges(ids, pairs, np.zeros(len(pairs), int), poses, covariances)
         self._add_edges(change, links, covariance=covariances, planar=True)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import ADAPTERS, AttitudeAdapter, NotAPoseGraphError, base, columns
 from rcd_ros.formats.adapters.frames import FrameAdapter, frame_to_id
-from rcd_ros.formats.adapters.whole import add_poses
-from rcd_ros.formats.bags.rtabmap import is_database, read_database
+from rcd_ros.formats.adapters.system import add_poses
+from rcd_ros.formats.bags.rtabmap_database import is_database, read_database
 from rcd_ros.formats.bags.storage import Bag, damage, damage_reported
 from rcd_ros.formats.bags.typestores import current_name, decoder
 from rcd_ros.formats.text import Progress

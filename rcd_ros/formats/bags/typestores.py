@@ -11,9 +11,9 @@ from rosbags.interfaces import MessageDefinitionFormat, Nodetype
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from rcd_ros.formats.adapters import wire
 from rcd_ros.formats.adapters.base import Message
 from rcd_ros.formats.bags.storage import is_ros1
+from rcd_ros.formats.cdr import decoding
 
 _HEADER, _POSE, _TRANSFORM = "std_msgs/Header", "geometry_msgs/Pose", "geometry_msgs/Transform"
 _MAP_DATA, _SWARM = "rtabmap_msgs/msg/MapData", "cslam_common_interfaces/msg/PoseGraph"
@@ -91,22 +91,22 @@ def decoder(connection: Any, in_columns: bool = False) -> Callable[[bytes], Mess
 
     def decode(data: bytes) -> Message:
         if is_partial or (in_columns and len(data) > _FEW_ELEMENTS):
-            return wire.decode(data, name, fields, ros1, is_partial)
+            return decoding.decode(data, name, fields, ros1, is_partial)
         return as_objects(data, name)
 
     return decode
 
 
-def layouts(store: Typestore) -> wire.Layouts:
+def layouts(store: Typestore) -> decoding.Layouts:
     return cache(lambda name: [_field(*described) for described in store.fielddefs[name][1]])
 
 
-def _field(name: str, described: Any) -> wire.Field:
+def _field(name: str, described: Any) -> decoding.Field:
     node, detail = described
     if node in (Nodetype.ARRAY, Nodetype.SEQUENCE):
-        length = detail[1] if node == Nodetype.ARRAY else wire.SEQUENCE
+        length = detail[1] if node == Nodetype.ARRAY else decoding.SEQUENCE
         return _field(name, detail[0])._replace(length=length)
-    return wire.Field(name, detail if node == Nodetype.NAME else detail[0])
+    return decoding.Field(name, detail if node == Nodetype.NAME else detail[0])
 
 
 def _own_types(connection: Any) -> Typestore:

@@ -11,8 +11,8 @@ from sensor_msgs.msg import MultiDOFJointState
 from rcd_ros.errors import RcdError
 from rcd_ros.formats.adapters.base import raw_transform
 from rcd_ros.formats.adapters.frames import frame_to_id
+from rcd_ros.geometry.poses import Pose
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Pose
 from rcd_ros.ros.latched import LATCHED
 
 

@@ -19,8 +19,9 @@ from rclpy.serialization import deserialize_message
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import Adapter, wire
-from rcd_ros.formats.priors import with_priors
+from rcd_ros.formats.adapters import Adapter
+from rcd_ros.formats.cdr import decoding
+from rcd_ros.formats.prior_settings import with_priors
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.ros.compat import events, installed_layout, message_class
 from rcd_ros.ros.health import Health
@@ -97,7 +98,7 @@ class Source:
     def _decode(self, data: bytes) -> Any:
         try:
             if self.adapter.in_columns:
-                return wire.decode(data, self.adapter.type_name, installed_layout)
+                return decoding.decode(data, self.adapter.type_name, installed_layout)
             return deserialize_message(data, self._type)
         except Exception as error:  # Its type depends on the middleware and the release.
             raise InputError(f"one on {self.topic} cannot be decoded ({error})") from None

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from rclpy.node import Node
 from sensor_msgs.msg import MultiDOFJointState
 
+from rcd_ros.formats.cdr import pose_messages
 from rcd_ros.graph.records import Poses
 from rcd_ros.graph.store import Store
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.ros.latched import LatchedTopic
-from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
-from rcd_ros.ros.outputs.geometry import Geometry
 from rcd_ros.ros.outputs.increments import Increments
+from rcd_ros.ros.outputs.position_job import PositionJob
 from rcd_ros.ros.parameters import Parameters
 
 _REPORTED = (
@@ -41,7 +41,7 @@ class Outputs:
     """Only the solver thread calls this. Pacing uses the steady clock, so ROS time may jump."""
 
     def __init__(
-        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, geometry: Geometry
+        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, geometry: PositionJob
     ) -> None:
         self.update_seconds = 0.0
         self._clock = node.get_clock()
@@ -49,7 +49,7 @@ class Outputs:
         self._diagnostics = diagnostics
         self._geometry = geometry
         self._orientations = LatchedTopic(node, MultiDOFJointState, "~/orientations")
-        self._names = cdr.JointNames()
+        self._names = pose_messages.JointNames()
         self._increments = Increments(node, parameters)
         self._estimates = 0
         self._revision = self._published = 0  # These also count each solve for positions.
@@ -105,7 +105,7 @@ class Outputs:
     def _publish_orientations(self, poses: Poses) -> None:
         names = self._names.encode(poses.ids)
         frame_id = self._parameters.current.frame_id
-        message = cdr.joint_state(self._stamp_ns, frame_id, names, poses.rows)
+        message = pose_messages.joint_state(self._stamp_ns, frame_id, names, poses.rows)
         self._orientations.publish(self._revision, message)
 
     def _facts(self, engine: PoseEngine) -> dict[str, object]:

@@ -10,10 +10,10 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 from sensor_msgs.msg import MultiDOFJointState
 
+from rcd_ros.formats.cdr import pose_messages
 from rcd_ros.online.changes import PoseChanges
-from rcd_ros.online.poses import PoseEngine
+from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.ros.latched import LatchedTopic
-from rcd_ros.ros.outputs import cdr
 from rcd_ros.ros.parameters import Parameters
 
 # Seconds between portions of moved nodes, so that a new one never queues behind many of them.
@@ -48,7 +48,7 @@ class Increments:
             rows, stamps = engine.newest_keyframe(), engine.graph.store.stamps
             if len(rows):
                 pose = self._now(), settings.frame_id, stamps[rows], engine.pose_rows(rows)
-                self._pose.publish(revision, cdr.pose_stamped(*pose))
+                self._pose.publish(revision, pose_messages.pose_stamped(*pose))
             else:
                 self._pose.clear()
         if self._changes is None or self._changes.engine is not engine:
@@ -60,9 +60,9 @@ class Increments:
             poses = self._changes.take(settings.change_angle, settings.change_distance, moved=due)
             if poses:
                 self._next_portion_at = time.monotonic() + _PACE if due else self._next_portion_at
-                names = cdr.JointNames().encode(poses.ids)
+                names = pose_messages.JointNames().encode(poses.ids)
                 self._publisher.publish(
-                    cdr.joint_state(self._now(), settings.frame_id, names, poses.rows)
+                    pose_messages.joint_state(self._now(), settings.frame_id, names, poses.rows)
                 )
 
     def _now(self) -> int:

@@ -11,7 +11,7 @@ from rclpy.serialization import serialize_message
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from rcd_ros.online.snapshot import Snapshot
+from rcd_ros.solver.poses.estimate import PoseEstimate
 
 _GREEN_YELLOW_RED = np.array([[0.1, 0.7, 0.3, 1.0], [1.0, 0.85, 0.1, 1.0], [0.9, 0.1, 0.1, 1.0]])
 _MAGENTA = np.array([0.9, 0.2, 0.9, 0.6])
@@ -24,23 +24,23 @@ _PLACEHOLDER_BYTES = struct.pack("<3d", *_PLACEHOLDER)
 _COLOUR_SEQUENCE_SIZE = 4 + 16
 
 
-def graph_markers(stamp_ns: int, frame_id: str, snapshot: Snapshot) -> bytes:
+def graph_markers(stamp_ns: int, frame_id: str, estimate: PoseEstimate) -> bytes:
     """A `visualization_msgs/MarkerArray` with the namespaces `edges` and `rejected`."""
     seconds, nanoseconds = divmod(stamp_ns, 1_000_000_000)
     header = Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame_id)
-    evidence = snapshot.solution.evidence
-    kept, pairs = evidence.kept, evidence.problem.pairs
+    snapshot = estimate.solution.snapshot
+    kept, pairs = snapshot.kept, snapshot.pairs
     groups = {
-        "edges": (pairs[kept], _colours(evidence.residuals[kept])),
+        "edges": (pairs[kept], _colours(estimate.solution.edge_residuals[kept])),
         "rejected": (pairs[~kept], np.tile(_MAGENTA, (len(pairs[~kept]), 1))),
     }
-    width = _line_width(snapshot.positions)
+    width = _line_width(estimate.positions)
     markers = [_marker(header, name, width, len(edges) > 0) for name, (edges, _) in groups.items()]
     rest, parts = serialize_message(MarkerArray(markers=markers)), []
     for edges, colours in groups.values():
         if len(edges):
             front, _, rest = rest.partition(_PLACEHOLDER_BYTES)
-            parts += _lines(front, snapshot.positions[edges], colours)
+            parts += _lines(front, estimate.positions[edges], colours)
             rest = rest[_COLOUR_SEQUENCE_SIZE:]
     return b"".join([*parts, rest])
 

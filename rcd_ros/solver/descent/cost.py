@@ -11,10 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Index, Links, Network, Signed, residual, seen_across
+from rcd_ros.geometry.quaternions import (
+    IDENTITY,
+    Quaternion,
+    exp,
+    inverse,
+    load,
+    scaled,
+    store,
+    times,
+    trimmed,
+)
+from rcd_ros.graph.network import Index, Links, Network, Signed, residual, seen_across
 from rcd_ros.graph.priors import TILT, pull
-from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import IDENTITY, Quat, exp, inverse, load, scaled, store, times, trimmed
+from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 
 
 class Point(NamedTuple):
@@ -26,7 +36,7 @@ class Point(NamedTuple):
     total: Array  # Their sum as two floats, so that taking one out again leaves no trace.
     changed: Array  # A count, and then the nodes whose gradient a local change has touched.
     listed: Array  # (n,) whether a node is among those.
-    field: Array  # The graph's priors.
+    prior_information: Array  # The graph's priors.
 
 
 @inlined
@@ -45,7 +55,7 @@ def _add(gradient: Array, node: int, x: float, y: float, z: float) -> None:
 
 
 @inlined
-def _term(error: Quat, weight: float) -> tuple[float, float, float, float]:
+def _term(error: Quaternion, weight: float) -> tuple[float, float, float, float]:
     """An edge's gradient at its source, and its cost."""
     x, y, z, s = error
     force = 2.0 * weight * s
@@ -96,9 +106,9 @@ def count_edge(links: Links, point: Point, edge: int, sign: float) -> None:
 
 @inlined
 def _add_priors(point: Point, node: int, sign: float) -> None:
-    if len(point.field) and point.field[node, TILT] > 0.0:
+    if len(point.prior_information) and point.prior_information[node, TILT] > 0.0:
         q = load(point.rotations, node)
-        force, square = pull(point.field, node, q)
+        force, square = pull(point.prior_information, node, q)
         x, y, z, _ = times(scaled(force, 2.0 * sign), inverse(q))
         _add(point.gradient, node, x, y, z)
         point.total[0], point.total[1] = _sum(point.total[0], point.total[1], 8.0 * sign * square)
@@ -119,7 +129,7 @@ def count_priors(point: Point, node: int, sign: float) -> None:
 
 
 @inlined
-def turn_node(links: Links, point: Point, node: int, new: Quat) -> None:
+def turn_node(links: Links, point: Point, node: int, new: Quaternion) -> None:
     """Give one node a `new` rotation."""
     ends, measured, weights, start, degree, halves = links
     rotations, gradient, costs, total, changed, listed, _ = point
@@ -156,7 +166,7 @@ def fold(point: Point, gradient: Array, most: int) -> bool:
 
 
 @inlined
-def stepped(rotations: Array, direction: Array, length: float, k: int) -> Quat:
+def stepped(rotations: Array, direction: Array, length: float, k: int) -> Quaternion:
     x, y, z = (
         length * direction[3 * k],
         length * direction[3 * k + 1],
@@ -217,10 +227,10 @@ def residuals(graph: Network, rotations: Array) -> Array:
 
 def evaluate(graph: Network, rotations: Array) -> tuple[float, Array]:
     """The cost and the (n, 3) gradient."""
-    unused = np.empty(0, np.int32), np.empty(0, bool), graph.field
+    unused = np.empty(0, np.int32), np.empty(0, bool), graph.prior_information
     rotations = np.require(rotations, float, ("C", "W"))
     point = Point(rotations, np.zeros(3 * graph.nodes), np.empty(0), np.zeros(2), *unused)
     accumulate(graph.links, point, 0, graph.edges)
-    if len(graph.field):
+    if len(graph.prior_information):
         accumulate_priors(point, 0, graph.nodes)
     return float(point.total.sum()), point.gradient.reshape(-1, 3)

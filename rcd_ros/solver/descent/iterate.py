@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Network
-from rcd_ros.graph.columns import column, grown, plain_column
-from rcd_ros.jit import Array
-from rcd_ros.slices import SPAN, Sliced, finish, spans
+from rcd_ros.graph.allocation import column, grown, plain_column
+from rcd_ros.graph.network import Network
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import SPAN, Sliced, finish, spans
 from rcd_ros.solver.descent.cost import (
     Point,
     accumulate,
@@ -29,7 +29,7 @@ class Iterate:
         self.graph = graph
         nodes, edges = len(rotations), len(graph.links.weights) if growing else 0
         zeros = column if growing else plain_column
-        shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.field
+        shared = zeros(nodes + 1, dtype=np.int32), zeros(nodes, dtype=bool), graph.prior_information
         rotations = np.require(rotations, float, ("C", "W"))  # The kernels do not check.
         self.point = Point(rotations, zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
         self.trial = Point(zeros(nodes, 4), zeros(3 * nodes), zeros(edges), np.zeros(2), *shared)
@@ -82,7 +82,7 @@ class Iterate:
         for first, last in spans(edges):
             yield
             accumulate(graph.links, trial, first, last)
-        for first, self._counted in spans(nodes if len(graph.field) else 0):
+        for first, self._counted in spans(nodes if len(graph.prior_information) else 0):
             accumulate_priors(trial, first, self._counted)
             yield
         self._counted = 0
@@ -105,9 +105,11 @@ class Iterate:
 
     def count_priors(self, node: int, sign: float) -> None:
         """Take out the priors at a node before they change, or count them again afterwards."""
-        if self.point.field is not self.graph.field:  # The graph has its first.
-            self.point = self.point._replace(field=self.graph.field)
-            self.trial = self.trial._replace(field=self.graph.field)
+        if (
+            self.point.prior_information is not self.graph.prior_information
+        ):  # The graph has its first.
+            self.point = self.point._replace(prior_information=self.graph.prior_information)
+            self.trial = self.trial._replace(prior_information=self.graph.prior_information)
         count_priors(self.point, node, sign)
         if node < self._counted:
             count_priors(self.trial, node, sign)

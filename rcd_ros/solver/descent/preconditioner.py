@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Links, Network
+from rcd_ros.graph.network import Links, Network
 from rcd_ros.graph.priors import TILT, YAW
-from rcd_ros.jit import Array, kernel
-from rcd_ros.slices import Sliced, spans
-from rcd_ros.solver.sparse.grounded import GroundedFactor
-from rcd_ros.solver.sparse.laplacian import LaplacianFactor
-from rcd_ros.solver.sparse.pattern import Pattern, analyse
+from rcd_ros.runtime.jit import Array, kernel
+from rcd_ros.runtime.slices import Sliced, spans
+from rcd_ros.sparse.grounded import GroundedFactor
+from rcd_ros.sparse.laplacian import LaplacianFactor
+from rcd_ros.sparse.pattern import Pattern, analyse
 
 STEP_WORK_PER_EDGE, STEP_WORK_PER_NODE = 20, 60  # One step of refinement with the diagonal.
 DESCENT_DECADES = 10  # By about so many powers of ten a descent lowers the gradient's energy.
@@ -33,13 +33,17 @@ def _add_weights(links: Links, first: int, last: int, degrees: Array) -> None:
 
 @kernel
 def _divide(
-    vector: Array, degrees: Array, field: Array, out: Array, first: int, last: int
+    vector: Array, degrees: Array, prior_information: Array, out: Array, first: int, last: int
 ) -> float:
     energy = 0.0
     for node in range(first, last):
         for axis in range(3):
             at, weight = 3 * node + axis, degrees[node]
-            weight += field[node, YAW if axis == 2 else TILT] if len(field) else 0.0
+            weight += (
+                prior_information[node, YAW if axis == 2 else TILT]
+                if len(prior_information)
+                else 0.0
+            )
             out[at] = vector[at] / weight if weight > 0.0 else 0.0
             energy += out[at] * vector[at]
     return energy
@@ -48,7 +52,7 @@ def _divide(
 class Diagonal:
     """Solves as a `LaplacianFactor` does, with the Laplacian's diagonal alone."""
 
-    following = False
+    tracks_gradient = False
 
     def __init__(self, graph: Network) -> None:
         self.graph, self.nodes, self.edges, self.energy = graph, graph.nodes, graph.edges, 0.0
@@ -65,7 +69,7 @@ class Diagonal:
         self.energy = 0.0
         for first, last in spans(self.nodes):
             self.energy += _divide(
-                vector, self._degrees, self.graph.field, self._solution, first, last
+                vector, self._degrees, self.graph.prior_information, self._solution, first, last
             )
             yield
         self._energies.append(self.energy)
@@ -140,7 +144,7 @@ class Preconditioner:
         if factor and (
             factor.edges < graph.edges or factor.nodes < graph.nodes or self._new_priors
         ):
-            if self._worth_keeping(factor) and factor.absorb():
+            if self._worth_keeping(factor) and factor.apply_rank_one_updates():
                 return factor.edges == graph.edges and not self._new_priors
             self.reset()
             return False
@@ -159,7 +163,7 @@ class Preconditioner:
         """For one solve, right after `prepare`."""
         graph, factor, diagonal = self.graph, self.factor, self._diagonal
         if factor is not None:
-            if factor.edges > factor.pattern.edges and not factor.following:
+            if factor.edges > factor.pattern.edges and not factor.tracks_gradient:
                 expected = len(factor.pattern.rows) * factor.edges / max(factor.pattern.edges, 1)
                 self._fill_work += 4.0 * max(factor.entries - expected, 0.0)
             return factor
@@ -194,7 +198,7 @@ class Preconditioner:
         if pattern is not None and (cheap or not self._diagonal_pays()):
             self._factor_work = self._fill_work = 0.0
             arguments = self.graph, pattern, self.growing
-            grounded = len(self.graph.field) > 0
+            grounded = len(self.graph.prior_information) > 0
             factor = (
                 GroundedFactor(*arguments, self._new_priors)
                 if grounded

@@ -7,14 +7,14 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Network
-from rcd_ros.jit import Array
-from rcd_ros.slices import SPAN, Sliced, spans
-from rcd_ros.solver.descent.caution import Caution
+from rcd_ros.graph.network import Network
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import SPAN, Sliced, spans
 from rcd_ros.solver.descent.cost import move
-from rcd_ros.solver.descent.curvature import Curvature
 from rcd_ros.solver.descent.iterate import Iterate
+from rcd_ros.solver.descent.lbfgs import Lbfgs
 from rcd_ros.solver.descent.preconditioner import Diagonal, Preconditioner, Solver
+from rcd_ros.solver.descent.safety_factor import SafetyFactor
 from rcd_ros.solver.descent.sweep import Front, sweep, sweep_outwards
 
 AnyNetwork = TypeVar("AnyNetwork", bound=Network)
@@ -55,9 +55,9 @@ class Descent(Generic[AnyNetwork]):
         self.epochs = self.refinements = 0
         self.epoch_gain = self.refinement_gain = 0.0
         self.floor = 0.0  # The lowest cost in the basin is above this. No new edge lowers it.
-        self._curvature, self._curvature_of = Curvature(depth=5), (0, 0)
-        self._caution, self._reopened = Caution(), 0
-        self._stop_following()  # A shared factor may be following another descent's gradient.
+        self._curvature, self._curvature_of = Lbfgs(depth=5), (0, 0)
+        self._caution, self._reopened = SafetyFactor(), 0
+        self._stop_tracking_gradient()  # A shared factor may track another descent's.
         self.reopen()
 
     @property
@@ -84,7 +84,7 @@ class Descent(Generic[AnyNetwork]):
         """The cost and gradient are out of date."""
         self.iterate.evaluated, self.floor = False, 0.0
         self._reopened += 1
-        self._stop_following()
+        self._stop_tracking_gradient()
 
     def near_enough(self) -> bool:
         """Whether the cost itself shows that nothing worth having is left."""
@@ -98,7 +98,7 @@ class Descent(Generic[AnyNetwork]):
         limit = self.epochs + self.refinements + most_steps
         while not self.converged and self.epochs + self.refinements < limit:
             yield from self.step()
-        self._curvature.forget()
+        self._curvature.clear()
 
     def step(self) -> Sliced[None]:
         """One epoch, or one step of refinement."""
@@ -126,7 +126,7 @@ class Descent(Generic[AnyNetwork]):
         graph, iterate = self.graph, self.iterate
         if not iterate.evaluated:
             yield from iterate.evaluate()
-        self._stop_following()
+        self._stop_tracking_gradient()
         while not iterate.fold():
             yield
         nodes, edges, gain = graph.nodes, graph.edges, 0.0
@@ -134,19 +134,21 @@ class Descent(Generic[AnyNetwork]):
         for first, last in spans(nodes, 1 + SPAN * nodes // (4 * (nodes + edges) + 1)):
             if graph.nodes > nodes:  # The sweep reads the neighbours that have come since.
                 iterate.trial.rotations[nodes : graph.nodes] = self.rotations[nodes : graph.nodes]
-            gain += sweep(graph.links, first, last, iterate.trial.rotations, graph.field)
+            gain += sweep(
+                graph.links, first, last, iterate.trial.rotations, graph.prior_information
+            )
             yield
         self.epochs += 1
         if (fall := (yield from iterate.attempt(nodes, edges))) is None:
             return 0.0
         self.epoch_gain += fall
-        self._curvature.forget()
+        self._curvature.clear()
         return gain
 
     def consider(self, rotations: Array, edges: int) -> Sliced[bool]:
         """Go on from other `rotations`, if they cost less. They are for the first `edges`."""
         yield from self.iterate.copy_to_trial(rotations)
-        self._stop_following()
+        self._stop_tracking_gradient()
         while not self.iterate.fold():
             yield
         if (yield from self.iterate.attempt(len(rotations), edges)) is None:
@@ -190,7 +192,7 @@ class Descent(Generic[AnyNetwork]):
             self.floor, self.converged = max(floor, self.floor), True
         elif gain is None:  # Rounding hides the gain, or the model is poor. An epoch will tell.
             self._sweeping = self.stalled = not self._curvature
-            self._curvature.forget()
+            self._curvature.clear()
         else:
             # Plain steps are cheaper, and enough while each leaves a hundredth of the last.
             slow, self._last_predicted = predicted > 0.01 * self._last_predicted, predicted
@@ -230,34 +232,34 @@ class Descent(Generic[AnyNetwork]):
             if not len(changed := iterate.changed):
                 break
             if preconditioner.factor is not None:
-                preconditioner.factor.follow(changed, iterate.point.gradient)
+                preconditioner.factor.update_forward_solve(changed, iterate.point.gradient)
             if iterate.fold():
                 break
             yield
         if self._curvature_of != (now := (self._reopened, self.graph.nodes)):
             self._curvature_of = now
-            self._curvature.forget()
+            self._curvature.clear()
         return preconditioner.solver()
 
     def _predict(self, solver: Solver) -> Sliced[float]:
         """The gain of a whole step. With curvature in memory, this also finds its direction."""
         gradient, direction = self.iterate.gradient, self.iterate.direction
         if not self._curvature:
-            if not solver.following:
+            if not solver.tracks_gradient:
                 yield from solver.forward(gradient)
             return 2.0 * solver.energy
 
         def solve(vector: Array) -> Sliced[None]:
             yield from solver.forward(vector)
-            self._stop_following()
+            self._stop_tracking_gradient()
             yield from solver.backward(vector)
 
         slope = yield from self._curvature.direction(3 * solver.nodes, gradient, solve, direction)
         return -2.0 * slope
 
-    def _stop_following(self) -> None:
+    def _stop_tracking_gradient(self) -> None:
         if self.preconditioner.factor is not None:
-            self.preconditioner.factor.following = False
+            self.preconditioner.factor.tracks_gradient = False
 
     def _within_slack(self, cost: float, floor: float) -> bool:
         return 0.0 <= cost - floor <= self.slack * floor

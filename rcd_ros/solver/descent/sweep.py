@@ -10,13 +10,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcd_ros.graph.arrays import Links, Signed, seen_across
+from rcd_ros.geometry.quaternions import Quaternion, dot, load, scaled, store, unit
+from rcd_ros.graph.network import Links, Signed, seen_across
 from rcd_ros.graph.priors import TILT, root_row
-from rcd_ros.jit import Array, frequent, inlined, kernel
-from rcd_ros.quaternions import Quat, dot, load, scaled, store, unit
+from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 from rcd_ros.solver.descent.cost import Point, turn_node
 
-Matrix = tuple[Quat, Quat, Quat, Quat]
+Matrix = tuple[Quaternion, Quaternion, Quaternion, Quaternion]
 QUEUED, MOVED = 1, 2
 
 
@@ -30,12 +30,12 @@ class Front(NamedTuple):
 
 
 @inlined
-def _apply(m: Matrix, q: Quat) -> Quat:
+def _apply(m: Matrix, q: Quaternion) -> Quaternion:
     return dot(m[0], q), dot(m[1], q), dot(m[2], q), dot(m[3], q)
 
 
 @inlined
-def _top_eigenvector(m: Matrix, near: Quat) -> Quat:
+def _top_eigenvector(m: Matrix, near: Quaternion) -> Quaternion:
     """By repeated squaring, for a positive semidefinite `m` of trace 1. Ties go to `near`."""
     a, b, c, d = m
     for _ in range(60):
@@ -56,7 +56,9 @@ def _top_eigenvector(m: Matrix, near: Quat) -> Quat:
 
 
 @inlined
-def _step(links: Links, field: Array, rotations: Array, node: int) -> tuple[Quat, float]:
+def _step(
+    links: Links, prior_information: Array, rotations: Array, node: int
+) -> tuple[Quaternion, float]:
     """The best rotation for a node that has edges or priors, and the fall in cost that it gives."""
     ends, measured, weights, start, degree, halves = links
     xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0
@@ -67,11 +69,13 @@ def _step(links: Links, field: Array, rotations: Array, node: int) -> tuple[Quat
         xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
         yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s
         zz, zs, ss = zz + wz * z, zs + wz * s, ss + ws * s
-    if len(field):  # Less `F^T F`, and enough of the identity to stay positive semidefinite.
-        lift = field[node, TILT]
+    if len(
+        prior_information
+    ):  # Less `F^T F`, and enough of the identity to stay positive semidefinite.
+        lift = prior_information[node, TILT]
         xx, yy, zz, ss = xx + lift, yy + lift, zz + lift, ss + lift
         for k in range(4):
-            x, y, z, s = root_row(field, node, k)
+            x, y, z, s = root_row(prior_information, node, k)
             xx, xy, xz, xs = xx - x * x, xy - x * y, xz - x * z, xs - x * s
             yy, yz, ys = yy - y * y, yz - y * z, ys - y * s
             zz, zs, ss = zz - z * z, zs - z * s, ss - s * s
@@ -92,17 +96,19 @@ def _step(links: Links, field: Array, rotations: Array, node: int) -> tuple[Quat
 
 
 @inlined
-def _is_bound(links: Links, field: Array, node: int) -> bool:
-    return links.degree[node] > 0 or (len(field) > 0 and field[node, TILT] > 0.0)
+def _is_bound(links: Links, prior_information: Array, node: int) -> bool:
+    return links.degree[node] > 0 or (
+        len(prior_information) > 0 and prior_information[node, TILT] > 0.0
+    )
 
 
 @kernel
-def sweep(links: Links, first: int, last: int, rotations: Array, field: Array) -> float:
+def sweep(links: Links, first: int, last: int, rotations: Array, prior_information: Array) -> float:
     """Take the step at nodes `first` to `last - 1`, in place. Returns the fall in cost."""
     total = 0.0
     for node in range(first, last):
-        if _is_bound(links, field, node):
-            new, gain = _step(links, field, rotations, node)
+        if _is_bound(links, prior_information, node):
+            new, gain = _step(links, prior_information, rotations, node)
             store(rotations, node, new)
             total += gain
     return total
@@ -118,7 +124,11 @@ def sweep_outwards(
     all, so they pass by a hub.
     """
     ends, _, _, start, degree, halves = links
-    rotations, field, (queue, flags, moved, former) = point.rotations, point.field, front
+    rotations, prior_information, (queue, flags, moved, former) = (
+        point.rotations,
+        point.prior_information,
+        front,
+    )
     total, head, count = 0.0, 0, 0
     while head < size:
         node = Signed(queue[head])
@@ -126,10 +136,10 @@ def sweep_outwards(
         if node >= nodes:  # It was removed after it was queued.
             continue
         flags[node] &= MOVED
-        if degree[node] > work or not _is_bound(links, field, node):
+        if degree[node] > work or not _is_bound(links, prior_information, node):
             continue
         work -= degree[node]
-        new, gain = _step(links, field, rotations, node)
+        new, gain = _step(links, prior_information, rotations, node)
         if gain > 0.0:
             if not flags[node]:
                 store(former, count, load(rotations, node))

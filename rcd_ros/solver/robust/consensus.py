@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from rcd_ros.graph.arrays import Graph, Links, seen_across
-from rcd_ros.jit import Array, kernel
-from rcd_ros.quaternions import dot, load, store, trimmed
-from rcd_ros.slices import Sliced, spans
+from rcd_ros.geometry.quaternions import dot, load, store, trimmed
+from rcd_ros.graph.network import Graph, Links, seen_across
+from rcd_ros.runtime.jit import Array, kernel
+from rcd_ros.runtime.slices import Sliced, spans
 
 MOST_CANDIDATES = 24
 EDGES_PER_SLICE = 5000

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcd_ros.solver.robust.edges import Edges
+from rcd_ros.solver.robust.edges import ScaledEdges
 from rcd_ros.solver.robust.model import ARBITRARY_ANGLE, ODOMETRY_TURN, SHIFTS, SURE, TURNS
 from rcd_ros.solver.robust.odometry import join
 from rcd_ros.solver.robust.search import Verdict
@@ -17,7 +17,7 @@ BEND = math.radians(5.0)  # A doubt matters if it can move the map by this much.
 UNCHECKED = 1e8  # The variance from which no other edge bears on a run.
 
 
-def doubts(edges: Edges, verdict: Verdict) -> Iterator[str]:
+def doubts(edges: ScaledEdges, verdict: Verdict) -> Iterator[str]:
     graph, runs, kept, loops = edges.graph, verdict.runs, verdict.kept, verdict.loops
     inside, variance = runs.any(kept), loops.angle_variance[:2].sum(axis=0)
     checked = variance < UNCHECKED

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
-from rcd_ros.graph.problem import Problem
-from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
-from rcd_ros.solver.positions import squares
+from rcd_ros.geometry.vectors import squares
+from rcd_ros.graph.network import Graph
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
 
 NO_WEIGHT = 1e-14  # Of an unknown rotation or translation, whose variance then makes it mute.
 PLACEHOLDER = 1e-3  # A rotation of deviation over pi is unknown if it has this share of the best.
@@ -51,7 +51,7 @@ class Units(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Edges:
+class ScaledEdges:
     """Weights are relative to the median, and lengths are in steps."""
 
     graph: Graph  # Without priors, which the variances of predictions would not reflect.
@@ -68,14 +68,16 @@ def weights_of(translations: Array, weights: Array) -> Array:
     return np.where(np.isnan(translations).any(axis=1), 0.0, weights)
 
 
-def normalised(problem: Problem, with_translations: bool) -> Sliced[Edges]:
-    turn = Unit.of(problem.weights, min(math.pi**-2, PLACEHOLDER * problem.weights.max()))
-    weights = turn.relative(problem.weights)
+def normalised(snapshot: Snapshot, with_translations: bool) -> Sliced[ScaledEdges]:
+    turn = Unit.of(snapshot.weights, min(math.pi**-2, PLACEHOLDER * snapshot.weights.max()))
+    weights = turn.relative(snapshot.weights)
     yield
-    graph = Graph(len(problem.ids), problem.pairs, problem.measured, weights, problem.given)
+    graph = Graph(len(snapshot.ids), snapshot.pairs, snapshot.measured, weights, snapshot.given)
     yield
-    stated = weights_of(problem.translations, problem.translation_weights)
-    translations = np.where((stated < LEAST_TRANSLATION_WEIGHT)[:, None], 0.0, problem.translations)
+    stated = weights_of(snapshot.translations, snapshot.translation_weights)
+    translations = np.where(
+        (stated < LEAST_TRANSLATION_WEIGHT)[:, None], 0.0, snapshot.translations
+    )
     sizes = np.abs(translations).max(axis=1)
     moves, sizes = translations[sizes > 0.0], sizes[sizes > 0.0]
     sizes *= np.sqrt(squares(moves / sizes[:, None]))
@@ -85,4 +87,4 @@ def normalised(problem: Problem, with_translations: bool) -> Sliced[Edges]:
         step = float(np.minimum(sizes, np.percentile(sizes, 90)).mean())
         units = Units(turn, Unit.of(stated, LEAST_TRANSLATION_WEIGHT, step), step)
     yield
-    return Edges(graph, units.steps(translations), units.shift.relative(stated), units)
+    return ScaledEdges(graph, units.steps(translations), units.shift.relative(stated), units)

@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import rotation_vectors
-from rcd_ros.slices import Sliced
+from rcd_ros.geometry.quaternions import rotation_vectors
+from rcd_ros.geometry.vectors import cross, squares
+from rcd_ros.graph.network import Graph
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
-from rcd_ros.solver.positions import LeastSquares, cross, squares, world_offsets
-from rcd_ros.solver.robust.edges import NO_WEIGHT, Edges
+from rcd_ros.solver.poses.positions import LeastSquares, world_offsets
+from rcd_ros.solver.robust.edges import NO_WEIGHT, ScaledEdges
 from rcd_ros.solver.robust.model import BIAS, Loops, extent_of
 from rcd_ros.solver.robust.runs import Runs
-from rcd_ros.solver.sparse.pattern import Pattern
+from rcd_ros.sparse.pattern import Pattern
 
 PROBES = 6  # For the closures' noise, and again for the odometry's.
 MOST_WORK_PER_EDGE = 2000  # Of a factor. Beyond that, iterating is cheaper for so few solves.
@@ -66,7 +67,7 @@ class _Fit:
 
 
 def innovations(
-    edges: Edges, runs: Runs, kept: Array, rotations: Array, pattern: Pattern | None
+    edges: ScaledEdges, runs: Runs, kept: Array, rotations: Array, pattern: Pattern | None
 ) -> Sliced[Loops]:
     """`rotations` are the optimum of the `kept` edges, and `pattern` is that of their factor."""
     graph, count, generator = edges.graph, len(runs.sizes), np.random.default_rng(0)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.robust.edges import Units
 
 # The scales that are fitted. BIAS is an error that all steps of the odometry share, as a part of

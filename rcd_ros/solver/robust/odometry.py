@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.problem import Problem
+from rcd_ros.graph.network import Graph
 from rcd_ros.graph.records import ODOMETRY, UNMARKED
-from rcd_ros.jit import Array, inlined, kernel
-from rcd_ros.slices import Sliced, spans
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array, inlined, kernel
+from rcd_ros.runtime.slices import Sliced, spans
 
 CHAIN_SHARE = 0.9  # Consecutive ids mean odometry if they link this share of the nodes,
 MOST_CHAIN_DEGREE = 0.2  # unless a node is joined to this share of all, which makes it chance.
@@ -47,12 +47,12 @@ def _consecutive(ids: Sequence[NodeId], pairs: Array) -> Sliced[Array]:
     return (following[pairs] == pairs[:, ::-1]).any(axis=1)
 
 
-def likely_odometry(problem: Problem, usable: Array) -> Sliced[Array]:
+def likely_odometry(snapshot: Snapshot, usable: Array) -> Sliced[Array]:
     """The marked edges, and those of consecutive ids if they chain the graph of `usable` edges."""
-    marked, graph = problem.marks == ODOMETRY, problem.graph.with_edges(usable)
-    guessed = (problem.marks == UNMARKED) & (yield from _consecutive(problem.ids, problem.pairs))
+    marked, graph = snapshot.marks == ODOMETRY, snapshot.graph.with_edges(usable)
+    guessed = (snapshot.marks == UNMARKED) & (yield from _consecutive(snapshot.ids, snapshot.pairs))
     # Of two edges between the same neighbours one is a closure, so trust only the first.
-    chain = spanning_forest(problem.graph, marked & usable, np.flatnonzero(guessed & usable))
+    chain = spanning_forest(snapshot.graph, marked & usable, np.flatnonzero(guessed & usable))
     linked = np.count_nonzero(graph.links.degree)
     crowded = 2 * graph.edges > max(MOST_CHAIN_DEGREE * linked, 6) * linked
     chained = chain.sum() >= CHAIN_SHARE * (graph.nodes - graph.components)

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcd_ros.graph.arrays import Graph
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import angles, inverses, products
-from rcd_ros.slices import Sliced
+from rcd_ros.geometry.quaternions import angles, inverses, products, rotated
+from rcd_ros.geometry.vectors import squares
+from rcd_ros.graph.network import Graph
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.positions import fit_positions, squares, turned, world_offsets
-from rcd_ros.solver.robust.edges import Edges
+from rcd_ros.solver.poses.positions import fit_positions, world_offsets
+from rcd_ros.solver.robust.edges import ScaledEdges
 from rcd_ros.solver.robust.model import MOST_SAMPLES, SURE, Loops, Model, extent_of
 from rcd_ros.solver.robust.odometry import join, order_along, spanning_forest
 
@@ -54,7 +55,7 @@ class Runs:
 class _DeadReckoning:
     """Each edge as a claim that the world should turn by `turn`, and take `start` to `end`."""
 
-    def prepare(self, edges: Edges, tree: Array, trips: Graph) -> Sliced[None]:
+    def prepare(self, edges: ScaledEdges, tree: Array, trips: Graph) -> Sliced[None]:
         graph, self.place = edges.graph, order_along(trips)
         yield
         rotations = spanning_tree(trips)
@@ -76,7 +77,7 @@ class _DeadReckoning:
     def loops(self, a: Array, b: Array) -> Loops:
         angle = angles(products(self.turn[a], inverses(self.turn[b])))
         lever = self.start[b] - self.start[a]
-        gap = np.sqrt(squares(self.end[a] + turned(self.turn[a], lever) - self.end[b]))
+        gap = np.sqrt(squares(self.end[a] + rotated(self.turn[a], lever) - self.end[b]))
         first, second = (self.summed[:, self.place[self.ends[edge]]] for edge in (a, b))
         path, own = np.abs(first - second).sum(axis=2), self.noise[:, a] + self.noise[:, b]
         turning = np.array([own[0], path[0], path[1] ** 2])
@@ -94,7 +95,7 @@ class _DeadReckoning:
         return np.concatenate(agreeing)
 
 
-def find_runs(edges: Edges, trusted: Array, prior: Model) -> Sliced[Runs]:
+def find_runs(edges: ScaledEdges, trusted: Array, prior: Model) -> Sliced[Runs]:
     graph, closures = edges.graph, np.flatnonzero(~trusted)
     if not trusted.any():
         ones = np.ones(graph.edges, int)

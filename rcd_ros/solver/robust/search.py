@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rcd_ros.jit import Array
-from rcd_ros.quaternions import angles
-from rcd_ros.slices import Sliced
+from rcd_ros.geometry.quaternions import angles
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
+from rcd_ros.solver.certificate.dual import Dual
+from rcd_ros.solver.certificate.escape import Proof
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.proof.certificate import Dual
-from rcd_ros.solver.proof.escape import Proof
 from rcd_ros.solver.robust.consensus import relocate
-from rcd_ros.solver.robust.edges import Edges
+from rcd_ros.solver.robust.edges import ScaledEdges
 from rcd_ros.solver.robust.innovations import innovations
 from rcd_ros.solver.robust.model import LEAST_ANGLE, SURE, Loops, Model
 from rcd_ros.solver.robust.odometry import spanning_forest
@@ -39,7 +39,7 @@ class Verdict:
 
 
 def judge(
-    edges: Edges, runs: Runs, kept: Array, start: Array, model: Model, twisted: bool = False
+    edges: ScaledEdges, runs: Runs, kept: Array, start: Array, model: Model, twisted: bool = False
 ) -> Sliced[Verdict]:
     """Solve for the `kept` edges from the rotations `start`, and fit the `model` again."""
     descent = Descent(edges.graph.with_edges(kept), start.copy(), tolerance=1e-5)
@@ -54,7 +54,7 @@ def judge(
     return Verdict(runs, kept, rotations, model, loops, model.log_odds(loops))
 
 
-def search(edges: Edges, runs: Runs, prior: Model) -> Sliced[Verdict]:
+def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Verdict]:
     """From the odometry and the `first` runs."""
     kept = runs.trusted | runs.members(runs.first)
     kept |= spanning_forest(edges.graph, kept, runs.closures)
@@ -62,7 +62,7 @@ def search(edges: Edges, runs: Runs, prior: Model) -> Sliced[Verdict]:
     return (yield from _settle(edges, runs, kept, start, prior, vouched=False))
 
 
-def without_strays(edges: Edges, verdict: Verdict) -> Sliced[Verdict]:
+def without_strays(edges: ScaledEdges, verdict: Verdict) -> Sliced[Verdict]:
     """Judge each kept closure by itself too, as a true run may have taken in a false one."""
     runs, kept, start = verdict.runs, verdict.kept, verdict.rotations
     if not runs.any(kept)[runs.sizes > 1].any():
@@ -72,7 +72,7 @@ def without_strays(edges: Edges, verdict: Verdict) -> Sliced[Verdict]:
 
 
 def _settle(
-    edges: Edges, runs: Runs, kept: Array, rotations: Array, model: Model, vouched: bool
+    edges: ScaledEdges, runs: Runs, kept: Array, rotations: Array, model: Model, vouched: bool
 ) -> Sliced[Verdict]:
     drops = np.full(len(runs.sizes), int(vouched))
     free = np.flatnonzero(edges.graph.node_sums(runs.trusted | ~edges.has_rotation) == 0)
@@ -113,5 +113,5 @@ def _worst(odds: Array, inside: Array, drops: Array) -> Array:
     return drop
 
 
-def residual_angles(edges: Edges, rotations: Array) -> Array:
+def residual_angles(edges: ScaledEdges, rotations: Array) -> Array:
     return angles(residuals(edges.graph, rotations)) * edges.has_rotation

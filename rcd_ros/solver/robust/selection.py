@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.graph.problem import Problem
 from rcd_ros.graph.records import ODOMETRY
-from rcd_ros.jit import Array
-from rcd_ros.slices import Sliced
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.placement import regauge, spanning_tree
 from rcd_ros.solver.robust.doubts import doubts
-from rcd_ros.solver.robust.edges import Edges, Units, normalised
+from rcd_ros.solver.robust.edges import ScaledEdges, Units, normalised
 from rcd_ros.solver.robust.model import ARBITRARY_ANGLE, LEAST_ANGLE, SURE, Model
 from rcd_ros.solver.robust.odometry import likely_odometry
 from rcd_ros.solver.robust.runs import Runs, find_runs
@@ -44,25 +44,25 @@ def checked_scale(value: Any) -> float | None:
     return float(value)
 
 
-def select(problem: Problem, scale: float | None, translations: bool = True) -> Sliced[Selection]:
+def select(snapshot: Snapshot, scale: float | None, translations: bool = True) -> Sliced[Selection]:
     """Keep the odometry, the likely closures, and enough to leave the components whole."""
-    prepared = yield from _prepare(problem, scale, translations, least_loops=1)
+    prepared = yield from _prepare(snapshot, scale, translations, least_loops=1)
     if prepared is None:
-        return Selection(np.ones(len(problem.weights), bool), spanning_tree(problem.graph), scale)
-    edges, verdict = prepared[0], (yield from _decide(problem, *prepared))
+        return Selection(np.ones(len(snapshot.weights), bool), spanning_tree(snapshot.graph), scale)
+    edges, verdict = prepared[0], (yield from _decide(snapshot, *prepared))
     verdict = yield from without_strays(edges, verdict)
     scale = scale or verdict.model.angle(2 * verdict.runs.trusted.sum() > verdict.kept.sum())
-    rotations, warnings = regauge(problem.graph, verdict.rotations), tuple(doubts(edges, verdict))
+    rotations, warnings = regauge(snapshot.graph, verdict.rotations), tuple(doubts(edges, verdict))
     return Selection(verdict.kept, rotations, scale, warnings, (edges.units, verdict.model))
 
 
-def suspects(problem: Problem, rotations: Array) -> Sliced[Array]:
+def suspects(snapshot: Snapshot, rotations: Array) -> Sliced[Array]:
     """Edges that look false, the worst first. `rotations` are the optimum of all edges.
 
     It takes three loops to tell noise from error. One round on the rotations says whether there may
     be any, and only then does the search find out which they are.
     """
-    prepared = yield from _prepare(problem, None, False, least_loops=3)
+    prepared = yield from _prepare(snapshot, None, False, least_loops=3)
     if prepared is None:
         return np.empty(0, int)
     edges, runs, prior = prepared
@@ -72,27 +72,27 @@ def suspects(problem: Problem, rotations: Array) -> Sliced[Array]:
         unproven = verdict.log_odds < -SURE / 2
     if not (unproven & (verdict.loops.angle > SUSPECT_ANGLE)).any():
         return np.empty(0, int)
-    verdict = yield from _decide(problem, edges, runs, prior)
+    verdict = yield from _decide(snapshot, edges, runs, prior)
     false = ~verdict.kept & ~verdict.runs.members(np.abs(verdict.log_odds) < SURE)
     off = residual_angles(edges, verdict.rotations)
-    stated = 4.0 * problem.weights**-0.5 * (edges.units.turn.deviation < 1.0)
+    stated = 4.0 * snapshot.weights**-0.5 * (edges.units.turn.deviation < 1.0)
     found = np.flatnonzero(false & (off > stated.clip(SUSPECT_ANGLE, 3.0 * SUSPECT_ANGLE)))
     return found[np.argsort(-off[found], kind="stable")]
 
 
 def _prepare(
-    problem: Problem, scale: float | None, translations: bool, least_loops: int
-) -> Sliced[tuple[Edges, Runs, Model] | None]:
+    snapshot: Snapshot, scale: float | None, translations: bool, least_loops: int
+) -> Sliced[tuple[ScaledEdges, Runs, Model] | None]:
     """None if there is nothing to judge."""
-    if problem.graph.edges - problem.graph.nodes + problem.graph.components < least_loops:
+    if snapshot.graph.edges - snapshot.graph.nodes + snapshot.graph.components < least_loops:
         return None
-    edges = yield from normalised(problem, translations)
-    trusted = yield from likely_odometry(problem, edges.has_rotation)
+    edges = yield from normalised(snapshot, translations)
+    trusted = yield from likely_odometry(snapshot, edges.has_rotation)
     prior = Model.prior(edges.units, scale)
     return None if trusted.all() else (edges, (yield from find_runs(edges, trusted, prior)), prior)
 
 
-def _decide(problem: Problem, edges: Edges, runs: Runs, prior: Model) -> Sliced[Verdict]:
+def _decide(snapshot: Snapshot, edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Verdict]:
     """Growing from the odometry copes with any share of false closures.
 
     If that rejects much of a dense graph, the ids may have misled, or the odometry drifts too far
@@ -105,7 +105,7 @@ def _decide(problem: Problem, edges: Edges, runs: Runs, prior: Model) -> Sliced[
     dense = edges.graph.edges >= DENSE * edges.graph.nodes
     if runs.first.all() or grown.kept.mean() > (0.9 if dense else 0.0 if supported else 0.8):
         return grown
-    runs = yield from find_runs(edges, problem.marks == ODOMETRY, prior)
+    runs = yield from find_runs(edges, snapshot.marks == ODOMETRY, prior)
     pruned = yield from search(edges, replace(runs, first=runs.sizes > 0), prior)
     # A map can be folded until false closures fit it, but not without noise, shrinking, or the loss
     # of the very edges that seemed to be odometry.

@@ -1,0 +1,1 @@
+"""Graph files in the text formats of g2o and TORO."""

@@ -1,0 +1,1 @@
+"""Quaternions and poses: as scalars for kernels, and as columns for numpy."""

@@ -1,0 +1,1 @@
+"""The algorithms of the RCD paper as it states them, for comparison."""

@@ -1,0 +1,1 @@
+"""Whole poses from solved rotations."""
