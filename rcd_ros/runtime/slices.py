@@ -12,6 +12,7 @@ Sliced = Generator[None, None, Result]
 
 SPAN = 25_000  # Nodes or edges in one slice of a plain pass: about a millisecond.
 _SLICE_SECONDS = 0.001
+_ENDED = object()
 
 
 def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> Result:
@@ -26,13 +27,18 @@ def finish(work: Sliced[Result], pause: Callable[[], object] | None = None) -> R
             pause()
 
 
+def advance(work: Sliced[object]) -> bool:
+    """Run one slice of `work`. True if more is left."""
+    return next(work, _ENDED) is not _ENDED
+
+
 def restarted(make: Callable[[], Sliced[Result]], stamp: Callable[[], object]) -> Sliced[Result]:
     """`make()`, for work that is spoilt if `stamp()` changes between two of its slices.
 
     It is then done again in one piece, so that it ends however often that happens.
     """
     work = make()
-    while not (ended := _advance(work, 0.0)):
+    while not (ended := _run_for(work, 0.0)):
         before = stamp()
         yield
         if stamp() != before:
@@ -47,7 +53,7 @@ def in_thread(work: Sliced[Result]) -> Sliced[Result]:
     """
     pool = ThreadPoolExecutor(1)
     while True:
-        running = pool.submit(_advance, work, _SLICE_SECONDS)
+        running = pool.submit(_run_for, work, _SLICE_SECONDS)
         while not wait([running], _SLICE_SECONDS).done:
             yield
         if ended := running.result():
@@ -55,7 +61,7 @@ def in_thread(work: Sliced[Result]) -> Sliced[Result]:
         yield
 
 
-def _advance(work: Sliced[Result], seconds: float) -> list[Result]:
+def _run_for(work: Sliced[Result], seconds: float) -> list[Result]:
     """One slice, or as many as fill the time. The list holds the result, if the work has ended."""
     deadline = perf_counter() + seconds
     try:
