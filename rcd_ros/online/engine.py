@@ -76,7 +76,7 @@ class Engine:
         return self._update(budget, polish=budget is None or not self._has_new_edges)
 
     def _update(
-        self, budget: float | None, polish: bool, interrupted: Callable[[], bool] = bool
+        self, budget: float | None, polish: bool, interrupted: Callable[[], bool] | None = None
     ) -> Report:
         now = began = perf_counter()
         deadline, longest = math.inf if budget is None else began + budget, 0.0
@@ -86,7 +86,7 @@ class Engine:
         while self._work_one_slice():
             before, now = now, perf_counter()
             longest = max(longest, now - before)
-            if now + longest > deadline or interrupted():
+            if now + longest > deadline or (interrupted is not None and interrupted()):
                 break
         self._seconds += now - began
         return self.report()
