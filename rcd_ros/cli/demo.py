@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -20,10 +20,12 @@ import rcd_ros
 from rcd_ros.cli import console, options
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import write_result
-from rcd_ros.geometry.poses import IDENTITY_POSE, Pose, compose, invert
+from rcd_ros.geometry.poses import Pose, compose_rows, invert_rows, pose_of_row
+from rcd_ros.graph.dead_reckoning import chain_poses
 from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.records import Edge
+from rcd_ros.graph.network import Graph
+from rcd_ros.graph.records import Edge, Poses
 from rcd_ros.ros import require_ros
 from rcd_ros.ros.isolation import isolated_environment
 from rcd_ros.settings import Settings
@@ -32,14 +34,15 @@ from rcd_ros.simulate import Simulation, angular_errors, drive
 if TYPE_CHECKING:
     from rcd_ros.ros.clients.listener import Listener
 
-Poses = dict[NodeId, Pose]
-Report = dict[str, str]
+Trajectory = Mapping[NodeId, Pose]
+Diagnostics = dict[str, str]  # The values of one message from the node, by name.
 Found = TypeVar("Found")
 
 _KEYFRAMES = 2000
 _SIGMA = 0.01  # radians
 _EDGES_A_SECOND = 400
 _PATIENCE = 120.0  # seconds for the node to finish, once it has compiled
+_SHUTDOWN_PATIENCE = 10.0  # seconds for a process to end by itself
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,12 +55,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from rcd_ros.runtime.warmup import warm_up
+
     require_ros()
     simulation = drive(_KEYFRAMES, sigma=_SIGMA)
     edges = _edges(simulation)
-    before = _odometry_alone(edges)
     closures = np.count_nonzero(~simulation.odometry)
     print(f"A simulated drive: {_KEYFRAMES:,} keyframes, {closures:,} loop closures.", flush=True)
+    warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.
+    rcd_ros.Averager()
+    before = _odometry_alone(simulation)
     after, reports = _drive_the_node(before, edges)
     truth = _truth(simulation)
     _summarise(truth, before, after, reports)
@@ -66,41 +73,33 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _poses(translations: np.ndarray, quaternions_xyzw: np.ndarray) -> list[Pose]:
-    rows = zip(translations.tolist(), quaternions_xyzw.tolist(), strict=True)
-    return [Pose(tuple(translation), tuple(quaternion)) for translation, quaternion in rows]
-
-
 def _edges(simulation: Simulation) -> list[Edge]:
     builder = EdgeBuilder(Settings(default_sigma=_SIGMA))
-    measured = _poses(simulation.translations, simulation.quaternions_xyzw)
+    measured = map(pose_of_row, np.hstack([simulation.translations, simulation.quaternions_xyzw]))
     rows = zip(simulation.pairs.tolist(), measured, simulation.odometry.tolist(), strict=True)
     return [builder.edge(i, j, pose, console.warn, odometry=step) for (i, j), pose, step in rows]
 
 
-def _odometry_alone(edges: list[Edge]) -> Poses:
-    poses: Poses = {0: IDENTITY_POSE}
-    for edge in edges:
-        if edge.odometry:
-            step = Pose(edge.translation, edge.quaternion_xyzw)
-            poses[edge.target] = compose(poses[edge.source], step)
-    return poses
+def _odometry_alone(simulation: Simulation) -> Poses:
+    steps = simulation.odometry
+    weights = np.ones(np.count_nonzero(steps))
+    path = Graph(_KEYFRAMES, simulation.pairs[steps], simulation.quaternions_xyzw[steps], weights)
+    rows = np.hstack(chain_poses(path, simulation.translations[steps]))
+    return Poses(list(range(_KEYFRAMES)), rows)
 
 
 def _truth(simulation: Simulation) -> Poses:
     """In the frame of the first keyframe, as the estimates are."""
-    poses = _poses(simulation.truth_positions, simulation.truth_xyzw)
-    back = invert(poses[0])
-    return {node: compose(back, pose) for node, pose in enumerate(poses)}
+    rows = np.hstack([simulation.truth_positions, simulation.truth_xyzw])
+    to_first = invert_rows(rows[:1]).repeat(len(rows), axis=0)
+    return Poses(list(range(len(rows))), compose_rows(to_first, rows))
 
 
-def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Report]]:
+def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Trajectory, list[Diagnostics]]:
+    """Play the edges into a node. Returns its certified poses, and all its diagnostics."""
     from rcd_ros.ros.clients.listener import Listener
     from rcd_ros.ros.context import ros_context
-    from rcd_ros.runtime.warmup import warm_up
 
-    warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.
-    rcd_ros.Averager()
     os.environ.update(isolated_environment())
     print(f"Playing it into the node, on ROS domain {os.environ['ROS_DOMAIN_ID']}.", flush=True)
     with ExitStack() as stack:
@@ -120,13 +119,14 @@ def _drive_the_node(before: Poses, edges: list[Edge]) -> tuple[Poses, list[Repor
 
 @contextmanager
 def _process(arguments: list[str]) -> Iterator[subprocess.Popen]:
+    """Run a Python module, and interrupt it on leaving."""
     process = subprocess.Popen([sys.executable, "-m", *arguments], stdout=subprocess.DEVNULL)
     try:
         yield process
     finally:
         process.send_signal(signal.SIGINT)
         try:
-            process.wait(10)
+            process.wait(_SHUTDOWN_PATIENCE)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
@@ -135,6 +135,7 @@ def _process(arguments: list[str]) -> Iterator[subprocess.Popen]:
 def _await(
     listener: Listener, processes: dict[str, subprocess.Popen], probe: Callable[[], Found | None]
 ) -> Found:
+    """Listen until `probe` finds something, unless a process fails or the time runs out."""
     deadline = time.monotonic() + _PATIENCE
     while not (found := probe()):
         listener.spin(0.1)
@@ -146,14 +147,15 @@ def _await(
     return found
 
 
-def _errors(truth: Poses, estimate: Poses) -> tuple[float, float]:
+def _errors(truth: Poses, estimate: Trajectory) -> tuple[float, float]:
     """The mean error of the orientations in degrees, and of the positions in metres."""
-    true, found = (np.array([np.hstack(poses[n]) for n in truth]) for poses in (truth, estimate))
+    true = truth.rows
+    found = np.array([np.hstack(estimate[node]) for node in truth])
     angles = np.degrees(angular_errors(found[:, 3:], true[:, 3:]))
     return float(angles.mean()), float(np.linalg.norm(found[:, :3] - true[:, :3], axis=1).mean())
 
 
-def _summarise(truth: Poses, before: Poses, after: Poses, reports: list[Report]) -> None:
+def _summarise(truth: Poses, before: Poses, after: Trajectory, reports: list[Diagnostics]) -> None:
     print(f"\n{'Mean error':<22}{'orientation':>12}{'position':>12}")
     for label, poses in (("before loop closure", before), ("after loop closure", after)):
         degrees, metres = _errors(truth, poses)
@@ -170,14 +172,19 @@ def _summarise(truth: Poses, before: Poses, after: Poses, reports: list[Report])
     )
 
 
-def _after_updates(reports: list[Report], name: str) -> np.ndarray:
+def _after_updates(reports: list[Diagnostics], name: str) -> np.ndarray:
     """One value for each update that a report describes. Odometry needs none."""
     by_update = {report["updates"]: report for report in reports if report["updates"] != "0"}
     return np.array([float(report[name]) for report in by_update.values()])
 
 
 def _plot(
-    path: Path, truth: Poses, before: Poses, after: Poses, edges: list[Edge], reports: list[Report]
+    path: Path,
+    truth: Poses,
+    before: Poses,
+    after: Trajectory,
+    edges: list[Edge],
+    reports: list[Diagnostics],
 ) -> None:
     from rcd_ros.cli.plot import History, plot_run
 

@@ -11,19 +11,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcd_ros.formats.text import replace_file
-from rcd_ros.geometry.poses import Pose, compose, invert
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.geometry.quaternions import angles, inverses, products, yaws_and_pitches
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.keys import trip_order
-from rcd_ros.graph.records import Edge, landmarks, mark_of
+from rcd_ros.graph.network import Graph
+from rcd_ros.graph.odometry import find_odometry
+from rcd_ros.graph.records import Edge, Poses, landmarks, mark_of
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import finish
 
 Axes = Any
-Poses = Mapping[NodeId, Pose]
 
-_BEFORE, _AFTER, _CLOSURE, _REJECTED, _TRUTH = "#d9822b", "#1f5fa8", "#2a9d6f", "#d62839", "#c9ccd1"
+_BEFORE = "#d9822b"
+_AFTER = "#1f5fa8"
+_CLOSURE = "#2a9d6f"
+_REJECTED = "#d62839"
 _SIGHTING = "#8e6bb8"
+_TRUTH = "#c9ccd1"
+
 _FLAT = 0.2  # A path thinner than this share of its width is drawn from above.
 _OBLIQUE = np.array([[0.866, 0.25], [-0.5, 0.433], [0.0, 0.866]])  # turned and raised 30 degrees
 _MOST_VECTORS = 20_000  # More lines than this go into an SVG or PDF as pixels.
+_EXACT_SHARE = 1e-5  # Of the largest residual. An edge on no loop fits closer, to rounding.
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 11,
@@ -45,20 +54,25 @@ class History(NamedTuple):
     budget: float | None = None
 
 
-class _Graph(NamedTuple):
-    pairs: np.ndarray  # (m, 2) places in the order of age
-    kinds: list[tuple[str, str, np.ndarray]]  # label, colour, mask over the edges
+class _DrawnEdges(NamedTuple):
+    """The edges, and a mask for each kind that has a colour."""
+
+    graph: Graph  # Its nodes are in order of age.
+    odometry: Array
+    closures: Array
+    rejected: Array
+    sightings: Array
 
 
 def plot_run(
     path: str | Path,
-    before: Poses,
-    after: Poses,
+    before: Mapping[NodeId, Pose],
+    after: Mapping[NodeId, Pose],
     edges: Iterable[Edge],
     rejected: Collection[Edge] = (),
     *,
     history: History | None = None,
-    truth: Poses | None = None,
+    truth: Mapping[NodeId, Pose] | None = None,
     title: str = "",
     headings: tuple[str, str] = ("Before", "After"),
 ) -> None:
@@ -66,75 +80,81 @@ def plot_run(
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    edges = list(edges)
-    graph = _classified(list(after), edges, set(rejected))
+    nodes = list(after)
+    drawn = _classified(nodes, list(edges), set(rejected))
+    before_rows, after_rows = _rows(before, nodes), _rows(after, nodes)
+    truth_rows = _rows(truth, nodes) if truth else None
     picture = io.BytesIO()
     style: Any = _STYLE
     with rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script
         figure = Figure(figsize=(12, 8), dpi=120, constrained_layout=True)
         figure.suptitle(title.encode(errors="replace").decode().replace("$", r"\$"), fontsize=12)
-        rows: Any = figure.add_gridspec(3, 1, height_ratios=(2.3, 0.08, 1))
-        upper, key, lower = rows[0], figure.add_subplot(rows[1]), rows[2]
-        maps = [figure.add_subplot(cell) for cell in upper.subgridspec(1, 2)]
-        charts = [figure.add_subplot(cell) for cell in lower.subgridspec(1, 3 if history else 1)]
-        _draw_maps(maps, graph, before, after, truth, headings)
-        key.set_axis_off()
-        key.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=6)
-        _draw_residuals(charts[0], graph, _residuals(before, edges), _residuals(after, edges))
+        grid: Any = figure.add_gridspec(3, 1, height_ratios=(2.3, 0.08, 1))
+        legend = figure.add_subplot(grid[1])
+        maps = [figure.add_subplot(cell) for cell in grid[0].subgridspec(1, 2)]
+        charts = [figure.add_subplot(cell) for cell in grid[2].subgridspec(1, 3 if history else 1)]
+        _draw_maps(maps, drawn, before_rows, after_rows, truth_rows, headings)
+        legend.set_axis_off()
+        legend.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=6)
+        _draw_residuals(charts[0], drawn, before_rows, after_rows)
         if history:
             _draw_history(charts[1], charts[2], history)
         figure.savefig(picture, format=Path(path).suffix[1:].lower() or "png")
     replace_file(Path(path), [picture.getvalue()])
 
 
-def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> _Graph:
-    age = {node: index for index, node in enumerate(nodes)}
-    pairs = np.array([(age[edge.source], age[edge.target]) for edge in edges]).reshape(-1, 2)
-    out = np.array([edge in rejected for edge in edges], dtype=bool)
+def _rows(poses: Mapping[NodeId, Pose], nodes: list[NodeId]) -> Array:
+    """The (n, 7) poses of `nodes`."""
+    table = Poses.of(poses)
+    return table.rows[[table.places[node] for node in nodes]]
+
+
+def _classified(nodes: list[NodeId], edges: list[Edge], rejected: set[Edge]) -> _DrawnEdges:
+    place = {node: index for index, node in enumerate(nodes)}
+    pairs = np.array([(place[e.source], place[e.target]) for e in edges], int).reshape(-1, 2)
+    measured = np.array([edge.quaternion_xyzw for edge in edges]).reshape(-1, 4)
+    graph = Graph(len(nodes), pairs, measured, np.array([edge.weight for edge in edges]))
     marks = np.array([mark_of(edge.odometry) for edge in edges])
-    sightings = np.isin(pairs, landmarks(nodes, pairs, marks)).any(axis=1) & ~out
-    gaps = abs(np.diff(trip_order(nodes, pairs)[pairs])).ravel()
-    steps = [
-        gap == 1 if e.odometry is None else e.odometry for e, gap in zip(edges, gaps, strict=True)
-    ]
-    odometry = np.array(steps, dtype=bool) & ~out
-    kinds = [
-        ("odometry", _AFTER, odometry),
-        ("loop closures", _CLOSURE, ~odometry & ~out & ~sightings),
-        ("rejected", _REJECTED, out),
-        ("landmark sightings", _SIGHTING, sightings),
-    ]
-    return _Graph(pairs, kinds)
+    kept = np.array([edge not in rejected for edge in edges], dtype=bool)
+    odometry = kept & finish(find_odometry(nodes, graph, marks)).mask
+    sightings = kept & np.isin(pairs, landmarks(nodes, pairs, marks)).any(axis=1)
+    return _DrawnEdges(graph, odometry, kept & ~odometry & ~sightings, ~kept, sightings)
 
 
-def _residuals(poses: Poses, edges: list[Edge]) -> np.ndarray:
-    """In degrees."""
-    errors = [
-        compose(invert(poses[e.target]), compose(poses[e.source], Pose(*e[2:4]))).quaternion_xyzw
-        for e in edges
-    ]
-    turns = np.array(errors).reshape(-1, 4)
-    return np.degrees(2 * np.arctan2(np.linalg.norm(turns[:, :3], axis=1), abs(turns[:, 3])))
+def _residual_degrees(graph: Graph, poses: Array) -> Array:
+    """For each edge, the angle of `R_i R_ij R_j^T`."""
+    sources, targets = graph.pairs.T
+    rotations = poses[:, 3:]
+    claimed = products(rotations[sources], graph.measured)
+    return np.degrees(angles(products(claimed, inverses(rotations[targets]))))
 
 
 def _draw_maps(
     maps: list[Axes],
-    graph: _Graph,
-    before: Poses,
-    after: Poses,
-    truth: Poses | None,
+    edges: _DrawnEdges,
+    before: Array,
+    after: Array,
+    truth: Array | None,
     headings: tuple[str, str],
 ) -> None:
-    ordered = [[poses[node] for node in after] for poses in (before, after, truth) if poses]
-    has_path = np.ptp([pose.translation for pose in ordered[1]], axis=0).any()
-    points, labels = _positions(ordered) if has_path else _directions(ordered)
+    """The trajectory before and after, over the truth. Without any path, the orientations."""
+    trajectories = [before, after] if truth is None else [before, after, truth]
+    extent = np.ptp(after[:, :3], axis=0)
+    has_path = extent.any()
+    if has_path:
+        projection, labels = _view(extent)
+        points = [poses[:, :3] @ projection for poses in trajectories]
+    else:
+        labels = "yaw (deg)", "pitch (deg)"
+        points = [np.degrees(yaws_and_pitches(poses[:, 3:])) for poses in trajectories]
     span = np.max([np.ptp(xy, axis=0) for xy in points], axis=0)  # one scale, to compare them
     for axes, xy, heading, colour in zip(maps, points, headings, (_BEFORE, _AFTER), strict=False):
-        if truth:
-            _lines(axes, points[2][graph.pairs[graph.kinds[0][2]]], _TRUTH, 4.0, 1.0, "truth")
+        if truth is not None:
+            true_path = points[-1][edges.graph.pairs[edges.odometry]]
+            _draw_lines(axes, true_path, _TRUTH, width=4.0, opacity=1.0, label="truth")
         if has_path:
-            _draw_edges(axes, xy, graph, colour)
+            _draw_edges(axes, xy, edges, colour)
         else:
             axes.scatter(*xy.T, s=14, color=colour, label="node")
         axes.plot(*xy[0], "o", color="black", markersize=5, zorder=5, label="first node")
@@ -145,19 +165,26 @@ def _draw_maps(
         axes.set(title=heading, xlabel=labels[0], ylabel=labels[1])
 
 
-def _draw_edges(axes: Axes, xy: np.ndarray, graph: _Graph, path_colour: str) -> None:
-    for label, colour, chosen in reversed(graph.kinds):
-        if count := np.count_nonzero(chosen):
-            segments = xy[graph.pairs[chosen]]
-            if label == "odometry":
-                _lines(axes, segments, path_colour, 1.3, 1.0, label)
-            else:
-                opacity = float(np.clip(12 / np.sqrt(count), 0.15, 0.7))
-                _lines(axes, segments, colour, 0.7, opacity, f"{label} ({count:,})")
+def _draw_edges(axes: Axes, xy: Array, edges: _DrawnEdges, path_colour: str) -> None:
+    """The odometry comes last, to lie on top."""
+    segments = xy[edges.graph.pairs]
+    for name, colour, chosen in (
+        ("landmark sightings", _SIGHTING, edges.sightings),
+        ("rejected", _REJECTED, edges.rejected),
+        ("loop closures", _CLOSURE, edges.closures),
+    ):
+        count = np.count_nonzero(chosen)
+        if count:
+            opacity = float(np.clip(12 / np.sqrt(count), 0.15, 0.7))  # The more, the fainter.
+            label = f"{name} ({count:,})"
+            _draw_lines(axes, segments[chosen], colour, width=0.7, opacity=opacity, label=label)
+    if edges.odometry.any():
+        path = segments[edges.odometry]
+        _draw_lines(axes, path, path_colour, width=1.3, opacity=1.0, label="odometry")
 
 
-def _lines(
-    axes: Axes, segments: np.ndarray, colour: str, width: float, opacity: float, label: str
+def _draw_lines(
+    axes: Axes, segments: Array, colour: str, width: float, opacity: float, label: str
 ) -> None:
     from matplotlib.collections import LineCollection
 
@@ -167,37 +194,35 @@ def _lines(
     axes.plot([], [], color=colour, linewidth=max(width, 1.5), label=label)  # a legible key
 
 
-def _positions(runs: list[list[Pose]]) -> tuple[list[np.ndarray], tuple[str, str]]:
-    points = [np.array([pose.translation for pose in run]) for run in runs]
-    extent = np.ptp(points[1], axis=0)
-    thinnest = 2 - int(np.argmin(extent[::-1]))  # z, where several are as thin
+def _view(extent: Array) -> tuple[Array, tuple[str, str]]:
+    """The (3, 2) projection for a path of this extent in x, y and z, and the labels of its axes."""
+    thinnest = min((2, 1, 0), key=lambda axis: extent[axis])  # z, where several are as thin
     if extent[thinnest] > _FLAT * extent.max():
-        return [xyz @ _OBLIQUE for xyz in points], ("oblique view, z up (m)", "")
+        return _OBLIQUE, ("oblique view, z up (m)", "")
     across, up = (axis for axis in range(3) if axis != thinnest)
-    return [xyz[:, [across, up]] for xyz in points], (f"{'xyz'[across]} (m)", f"{'xyz'[up]} (m)")
+    return np.eye(3)[:, [across, up]], (f"{'xyz'[across]} (m)", f"{'xyz'[up]} (m)")
 
 
-def _directions(runs: list[list[Pose]]) -> tuple[list[np.ndarray], tuple[str, str]]:
-    """For a graph of rotations alone: where each body's x axis points."""
-    points = []
-    for run in runs:
-        x, y, z, w = np.array([pose.quaternion_xyzw for pose in run]).T
-        yaw = np.arctan2(2 * (x * y + w * z), 1 - 2 * (y * y + z * z))
-        pitch = np.arcsin(np.clip(2 * (w * y - x * z), -1, 1))
-        points.append(np.degrees(np.column_stack([yaw, pitch])))
-    return points, ("yaw (deg)", "pitch (deg)")
-
-
-def _draw_residuals(axes: Axes, graph: _Graph, before: np.ndarray, after: np.ndarray) -> None:
+def _residual_bins(before: Array, after: Array) -> Array:
+    """Logarithmic, over at least two decades, from just below nearly all inexact residuals."""
     largest = max(before.max(initial=0.0), after.max(initial=0.0), 1e-3)
-    inexact = after[after > largest / 1e5]  # An edge on no loop fits to rounding.
-    smallest = min(np.percentile(inexact, 2) / 2 if len(inexact) else largest, largest / 100)
-    bins = np.geomspace(smallest, 1.2 * largest, 60)
+    smallest = largest / 100
+    inexact = after[after > _EXACT_SHARE * largest]
+    if len(inexact):
+        smallest = min(smallest, np.percentile(inexact, 2) / 2)
+    return np.geomspace(smallest, 1.2 * largest, 60)
+
+
+def _draw_residuals(
+    axes: Axes, edges: _DrawnEdges, poses_before: Array, poses_after: Array
+) -> None:
+    before = _residual_degrees(edges.graph, poses_before)
+    after = _residual_degrees(edges.graph, poses_after)
+    bins = _residual_bins(before, after)
     before, after = np.maximum(before, bins[0]), np.maximum(after, bins[0])
-    out = graph.kinds[2][2]
-    axes.hist(after[~out], bins, color=_AFTER, alpha=0.85, label="after")
-    if out.any():
-        axes.hist(after[out], bins, color=_REJECTED, alpha=0.85, label="rejected")
+    axes.hist(after[~edges.rejected], bins, color=_AFTER, alpha=0.85, label="after")
+    if edges.rejected.any():
+        axes.hist(after[edges.rejected], bins, color=_REJECTED, alpha=0.85, label="rejected")
     axes.hist(before, bins, color=_BEFORE, histtype="step", linewidth=1.3, label="before")
     axes.set(title="Residuals", ylabel="edges", xscale="log", yscale="log")
     axes.set_xlabel("angle (deg); the first bin holds all below it")

@@ -1,19 +1,29 @@
-"""Poses from chaining edges, without closing any loop."""
+"""Dead reckoning: poses from chaining edges, without closing any loop.
+
+An edge from i to j measures `(t_ij, R_ij)` in the frame of i, so that
+
+    R_j = R_i R_ij,    p_j = p_i + R_i t_ij
+
+`chain_poses` does this along a forest, and `dead_reckoning` chooses that forest for a whole graph.
+The online engine has its rotations already, and takes only the step `place_across`.
+"""
 
 from __future__ import annotations
 
-import heapq
-from collections import defaultdict
-
 import numpy as np
 
-from rcd_ros.geometry.poses import Pose, compose, invert
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.geometry.quaternions import Quaternion, load, rotate, store, trimmed
 from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.graph.forest import spanning_forest
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.keys import trip_order
+from rcd_ros.graph.network import Graph, Links, seen_across
+from rcd_ros.graph.odometry import find_odometry
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.records import Poses
+from rcd_ros.graph.records import ODOMETRY, Poses
 from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array, inlined, kernel
+from rcd_ros.runtime.slices import finish
 
 
 def starting_poses(graph: PoseGraph | Snapshot) -> Poses:
@@ -21,37 +31,93 @@ def starting_poses(graph: PoseGraph | Snapshot) -> Poses:
     snapshot = whole_snapshot(graph)
     rows = np.hstack([snapshot.given_positions, snapshot.given])
     if not snapshot.posed.all():
-        rows[~snapshot.posed] = Poses.of(dead_reckoning(snapshot)).rows[~snapshot.posed]
+        rows[~snapshot.posed] = _reckoned_rows(snapshot)[~snapshot.posed]
     return Poses(snapshot.ids, rows)
 
 
 def dead_reckoning(graph: PoseGraph | Snapshot) -> dict[NodeId, Pose]:
     """Poses from chaining edges, without closing any loop, in order of age.
 
-    The chain prefers marked odometry, then edges between nodes close along the trip. Each component
+    The chain prefers odometry, then edges between nodes that are close in age. Each component
     starts from its first node's given pose.
     """
     snapshot = whole_snapshot(graph)
-    nodes, edges = snapshot.ids, list(snapshot.edges(snapshot.numbers_by_arrival()))
-    given = Poses(nodes, np.hstack([snapshot.given_positions, snapshot.given]))
-    place = dict(zip(nodes, trip_order(nodes, snapshot.pairs).tolist(), strict=True))
-    incident = defaultdict(list)
-    for number, edge in enumerate(edges):
-        rank = (not edge.odometry, abs(place[edge.source] - place[edge.target]), number)
-        incident[edge.source].append(rank)
-        incident[edge.target].append(rank)
-    poses: dict[NodeId, Pose] = {}
-    for root in (node for node in nodes if node not in poses):
-        poses[root] = given[root]
-        frontier = sorted(incident[root])
-        while frontier:
-            source, target, *measured = edges[heapq.heappop(frontier)[2]][:4]
-            if source in poses and target in poses:
-                continue
-            step = Pose._make(measured)
-            if target in poses:
-                source, target, step = target, source, invert(step)
-            poses[target] = compose(poses[source], step)
-            for rank in incident[target]:
-                heapq.heappush(frontier, rank)
-    return {node: poses[node] for node in nodes}
+    return dict(Poses(snapshot.ids, _reckoned_rows(snapshot)))
+
+
+def _reckoned_rows(snapshot: Snapshot) -> Array:
+    graph = snapshot.graph
+    odometry = finish(find_odometry(snapshot.ids, graph, snapshot.marks)).mask
+    sources, targets = graph.pairs.astype(np.int64).T
+    # The last key counts most.
+    keys = snapshot.arrivals, np.abs(targets - sources), snapshot.marks != ODOMETRY, ~odometry
+    chosen = spanning_forest(graph, np.zeros(graph.edges, bool), np.lexsort(keys))
+    forest = graph.with_edges(chosen)
+    return np.hstack(chain_poses(forest, snapshot.translations[chosen], snapshot.given_positions))
+
+
+def chain_poses(
+    forest: Graph, translations: Array, given_positions: Array | None = None
+) -> tuple[Array, Array]:
+    """The (n, 3) positions and (n, 4) rotations that meet every edge of `forest` exactly.
+
+    `translations` is (m, 3). The first node of each tree stays at its rotation in `forest.given`,
+    and at its row of `given_positions`, or at the origin.
+    """
+    positions = np.zeros((forest.nodes, 3))
+    if given_positions is not None:
+        positions[:] = given_positions
+    rotations = np.array(forest.given, float, order="C")
+    translations = np.array(translations, float, order="C")
+    placed = np.zeros(forest.nodes, bool)
+    stack = np.empty(forest.nodes, np.int64)
+    _chain(forest.links, translations, positions, rotations, placed, stack)
+    return positions, rotations
+
+
+@inlined
+def place_across(
+    ends: Array, half: int, source_rotation: Quaternion, translation: Array, positions: Array
+) -> None:
+    """Set the position of the node at `half` from that of the node at the edge's other end.
+
+    `p_j = p_i + R_i t_ij` is solved for either end. `positions`, (n, 3), are in the world frame.
+    """
+    offset = rotate(source_rotation, (translation[0], translation[1], translation[2]))
+    sign = 1.0 if half & 1 else -1.0  # The odd half-edge is at the target.
+    for axis in range(3):
+        positions[ends[half], axis] = positions[ends[half ^ 1], axis] + sign * offset[axis]
+
+
+@kernel
+def _chain(
+    links: Links, translations: Array, positions: Array, rotations: Array,
+    placed: Array, stack: Array,
+) -> None:  # fmt: skip
+    """Walk each tree from its first node, and set `R_j = R_i R_ij` and `p_j = p_i + R_i t_ij`.
+
+    `positions`, (n, 3), and `rotations`, (n, 4), are in the world frame. `translations`, (m, 3),
+    are in their sources' frames. `placed`, all False, and `stack` are (n,) work space.
+    """
+    ends, measured, _, start, degree, halves = links
+    for root in range(len(placed)):
+        if placed[root]:
+            continue
+        placed[root] = True
+        stack[0] = root
+        size = 1
+        while size:
+            size -= 1
+            node = stack[size]
+            for near_half in halves[start[node] : start[node] + degree[node]]:
+                half = near_half ^ 1
+                other = ends[half]
+                if placed[other]:
+                    continue
+                edge = half >> 1
+                store(rotations, other, trimmed(seen_across(ends, measured, rotations, half)))
+                source_rotation = load(rotations, ends[2 * edge])
+                place_across(ends, half, source_rotation, translations[edge], positions)
+                placed[other] = True
+                stack[size] = other
+                size += 1

@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Collection, Sequence
-
-import numpy as np
+from collections.abc import Collection
 
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.runtime.jit import Array
 
 _ROBOT_NODE = re.compile(r"(-?[1-9][0-9]{0,9}):(0|[1-9][0-9]{0,19})")
-_KEYS_A_ROBOT = 10_000_000
-# g2o keeps a key in a signed 32-bit integer. Ours take the upper half of what is positive.
-_FIRST_KEY = 2**30
+_ROBOTS = range(-(2**31), 2**31)  # What a message's int32 holds,
+_KEY_LIMIT = 2**64  # and its uint64.
+
+# A substitute key is readable where it can be: node 42 of robot 3 gets 30,000,042.
+_KEYS_PER_ROBOT = 10_000_000
+_READABLE_ROBOTS = range(1, 100)
+# Any other is a hash. g2o keeps a key in an int32, and hashes take the upper half of the positives.
+_FIRST_HASHED_KEY = 2**30
+_HASHED_KEYS = 2**30
+
+# GTSAM packs one letter above 56 bits of index, or two, the second for the robot, above 48.
+_SYMBOL_INDEX_BITS = 56
+_LABELLED_INDEX_BITS = 48
+_SYMBOL_INDEX_LIMIT = 2**40  # With a higher index, the key is taken for a time or a hash.
 
 
 def robot_node(robot: int, key: int) -> NodeId:
@@ -27,28 +35,10 @@ def robot_and_key(node: NodeId) -> tuple[int, int] | None:
     if isinstance(node, int):
         return (0, node) if node >= 0 else None
     match = _ROBOT_NODE.fullmatch(node)
-    if match and -(2**31) <= int(match[1]) < 2**31 and int(match[2]) < 2**64:
-        return int(match[1]), int(match[2])
-    return None
-
-
-def trip_order(nodes: Sequence[NodeId], pairs: Array) -> Array:
-    """Each node's place along its trip: by id, or by age if that has more edges join neighbours.
-
-    `nodes` are in order of age, and `pairs` are places among them.
-    """
-    keys = [_trip_and_step(node) for node in nodes]
-    ranked = sorted(range(len(nodes)), key=keys.__getitem__)
-    trips = np.unique([trip for trip, _ in keys], return_inverse=True)[1]
-    orders = np.arange(len(nodes)), np.argsort(ranked) + trips  # with a gap between two robots
-    return max(orders, key=lambda order: np.count_nonzero(abs(np.diff(order[pairs])) == 1))
-
-
-def _trip_and_step(node: NodeId) -> tuple[str, int]:
-    if isinstance(node, int):
-        return _symbol(node)[0], node
-    prefix = node.rstrip("0123456789")
-    return prefix, int(node[len(prefix) :] or -1)
+    if match is None:
+        return None
+    robot, key = map(int, match.groups())
+    return (robot, key) if robot in _ROBOTS and key < _KEY_LIMIT else None
 
 
 def shown(node: NodeId) -> str:
@@ -58,36 +48,45 @@ def shown(node: NodeId) -> str:
 
 
 def _symbol(node: NodeId) -> tuple[str, int]:
-    """The letter and index that GTSAM packs into a key, with the robot's letter if it has one."""
-    if isinstance(node, int) and node >= 2**56:
-        for letters, bits in ((node.to_bytes(8, "big")[:2], 48), (bytes([node >> 56]), 56)):
-            if letters.isalpha() and node % 2**bits < 2**40:  # Any other is a time or a hash.
-                return letters.decode(), node % 2**bits
+    """The letters and index that GTSAM packs into a key. Any other id has no letters."""
+    if isinstance(node, int) and node >= 2**_SYMBOL_INDEX_BITS:
+        for bits in (_LABELLED_INDEX_BITS, _SYMBOL_INDEX_BITS):
+            head, index = divmod(node, 2**bits)
+            letters = head.to_bytes((64 - bits) // 8, "big")
+            if letters.isalpha() and index < _SYMBOL_INDEX_LIMIT:
+                return letters.decode(), index
     return "", 0
 
 
-def substitute_keys(nodes: Collection[NodeId], limit: int = 2**64) -> dict[NodeId, int]:
+def substitute_keys(nodes: Collection[NodeId], limit: int = _KEY_LIMIT) -> dict[NodeId, int]:
     """Keys for those `nodes` that are not integers from zero to below `limit`.
 
     A key follows from the id alone, so it is the same in every file. Where two collide, the
     younger node moves on to the next free key.
     """
-    others = [node for node in nodes if not (isinstance(node, int) and 0 <= node < limit)]
-    taken, keys = set(nodes if others else ()), {}
-    for node in others:
+    keyless = [node for node in nodes if not (isinstance(node, int) and 0 <= node < limit)]
+    if not keyless:
+        return {}
+    taken = set(nodes)
+    keys = {}
+    for node in keyless:
         key = _preferred_key(node)
         while key in taken:
-            key = _FIRST_KEY + (key + 1) % _FIRST_KEY
+            key = _hashed_key(key + 1)
         taken.add(key)
         keys[node] = key
     return keys
 
 
 def _preferred_key(node: NodeId) -> int:
-    robot, key = robot_and_key(node) or (0, 0)
     letters, index = _symbol(node)
-    if len(letters) == 1 and index < _KEYS_A_ROBOT:
-        return ord(letters) * _KEYS_A_ROBOT + index
-    if 0 < robot < 100 and key < _KEYS_A_ROBOT:
-        return robot * _KEYS_A_ROBOT + key
-    return _FIRST_KEY + zlib.crc32(str(node).encode(errors="backslashreplace")) % _FIRST_KEY
+    if len(letters) == 1 and index < _KEYS_PER_ROBOT:
+        return ord(letters) * _KEYS_PER_ROBOT + index
+    robot, key = robot_and_key(node) or (0, 0)
+    if robot in _READABLE_ROBOTS and key < _KEYS_PER_ROBOT:
+        return robot * _KEYS_PER_ROBOT + key
+    return _hashed_key(zlib.crc32(str(node).encode(errors="backslashreplace")))
+
+
+def _hashed_key(digest: int) -> int:
+    return _FIRST_HASHED_KEY + digest % _HASHED_KEYS

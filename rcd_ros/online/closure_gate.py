@@ -1,187 +1,255 @@
 """Keeps false loop closures out of the running estimate.
 
-An edge that closes a loop is held back. A quick test lets it in if the last review's model finds
-its shortest loop true. A review judges all closures afresh, and may overturn any earlier decision.
-Reviews come at a steady rate of growth, so their total work is a fixed multiple of the last one's.
+The store holds every edge, and the estimate uses only the *kept* ones. An edge that closes no loop
+is kept at once. One that closes a loop is *held*: left out until one of two judges has seen it.
+
+- The **quick test** looks at the shortest loop that the edge closes along kept edges. It lets the
+  edge in if the latest review's noise model finds that loop true. Else the edge stays out.
+- A **review** judges all closures of a snapshot afresh, as a batch solve would, and fits the model
+  again. It may overturn any earlier decision, either way. `ReviewSchedule` says when one is due.
+
+The engine calls `step` for one slice of work at a time, and the graph may change between any two:
+
+    IDLE --a review is due--> JUDGING --its verdict is ready--> ENFORCING --> IDLE
+
+Held edges are tested first, in any phase but ENFORCING. A certification brings a review of its own,
+which runs elsewhere: `review` makes it, and `adopt` enforces it in one piece.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum, auto
 from itertools import islice
 
 import numpy as np
 
 from rcd_ros.graph.copying import snapshot_in_slices, take_snapshot
+from rcd_ros.graph.odometry import IdSequence
 from rcd_ros.graph.records import ODOMETRY
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.jobs import Review
+from rcd_ros.online.review_schedule import ReviewSchedule
 from rcd_ros.online.shortest_loops import load_kernel, shortest_loops
-from rcd_ros.runtime.slices import SPAN, Sliced, finish, in_thread, restarted, spans
-from rcd_ros.solver.robust.edges import Units
-from rcd_ros.solver.robust.model import Model
+from rcd_ros.runtime.slices import SPAN, Sliced, advance, finish, in_thread, restarted, spans
+from rcd_ros.solver.robust.selection import LoopTest
 
-# A review is due once the closures have grown by this share since the last, or the plausible ones
-# that were refused are this share of those that it rejected.
-GROWTH, GROWTH_IN_DOUBT = 0.25, 0.06
-MOST_TESTED = 200  # In one slice.
-MOST_EDGES_IN_SLICES = 10_000  # A review yields between passes, which take milliseconds from here.
+MOST_TESTED = 200  # Held edges in one slice. More share its overhead, and make it longer.
+# A review yields only between passes over the graph. From this size on a pass takes milliseconds,
+# so the review runs in a second thread, which an update can stop waiting for.
+MOST_EDGES_IN_SLICES = 10_000
+EDGES_COMPARED_PER_SLICE = 4 * SPAN
+
+
+class GatePhase(Enum):
+    IDLE = auto()  # No review is under way.
+    JUDGING = auto()  # A review works on its snapshot, and has not touched the estimate.
+    ENFORCING = auto()  # Its verdict is partly applied, so this goes before all other work.
+
+
+# The engine asks for the phase in every slice, and a look-up in an Enum is slow.
+_IDLE = GatePhase.IDLE
+_ENFORCING = GatePhase.ENFORCING
 
 
 class ClosureGate:
-    """Decides which edges the estimate keeps. It works only in `step`."""
+    """Decides which edges the estimate keeps. An edge is known by its number in the store."""
 
     def __init__(self, estimate: Estimate, scale: float | None, translations: bool) -> None:
-        self._estimate, self._store = estimate, estimate.store
-        self._given_scale, self._translations = scale, translations
+        """`scale` is the caller's inlier scale, if any. `translations` says to judge those too."""
+        self._estimate = estimate
+        self._store = estimate.store
+        self._given_scale = scale
+        self._judges_translations = translations
+
+        self._phase = _IDLE
+        self._review_work: Sliced[None] | None = None  # The review under way, unless IDLE.
+        self._schedule = ReviewSchedule()
+        self._held: dict[int, None] = {}  # The edges that await the quick test, oldest first.
+        self._id_sequence = IdSequence(self._store)  # Tells the quick test what is odometry.
+        self._splits_seen = 0  # Of `estimate.splits`, by `reconnect`.
+
+        # What the latest review found.
         self.scale = scale
         self.warnings: tuple[str, ...] = ()
-        self._fit: tuple[Units, Model] | None = None
-        self.enforcing = False
-        self._held: dict[int, int] = {}  # The number and arrival of each edge not tested yet.
-        self._reviewing: Sliced[None] | None = None
-        self._changes = self._reviewed = self._begun = 0  # Closures and withdrawals so far.
-        self._withdrawn_at = 0
-        self._doubts = self._allowed_doubts = 0.0
-        self._splits = 0
+        self._loop_test: LoopTest | None = None
         load_kernel(self._store)
 
     @property
     def busy(self) -> bool:
-        return bool(self._held or self._reviewing) or self._review_due()
+        """Whether `step` has anything to do."""
+        if self._held or self._phase is not _IDLE:
+            return True
+        store = self._store
+        return self._schedule.is_due(closures=len(store) - store.prior_count - store.nodes)
+
+    @property
+    def enforcing(self) -> bool:
+        return self._phase is _ENFORCING
 
     @property
     def reviewed(self) -> bool:
-        """Whether a review has seen every closure and withdrawal."""
-        return self._reviewed == self._changes
+        """Whether a review that has seen every closure and withdrawal is in force."""
+        return self._schedule.enforced == self._schedule.changes
 
     def hold(self, number: int) -> None:
         """A new edge closes a loop, and so was left out."""
-        self._held[number] = self._store.index.arrival[number]
-        self._changes += 1
+        self._held[number] = None
+        self._schedule.note_closure()
 
     def note_withdrawal(self, number: int) -> None:
-        if self._store.is_prior(number):
+        """Call before an edge or a prior leaves the store."""
+        store = self._store
+        if store.is_prior(number):
             return
         self._held.pop(number, None)
-        self._changes = self._withdrawn_at = self._changes + 1
-        store = self._store
+        self._schedule.note_withdrawal()
         rejected = len(store) - store.prior_count - store.edges - len(self._held)
-        self._doubts += rejected > 0 and store.is_kept(number)  # They may have lost out to it.
+        if rejected > 0 and store.is_kept(number):  # A rejected edge may have lost out to this one.
+            self._schedule.note_doubt()
 
     def reconnect(self) -> None:
-        """Where removals have cut the graph, let rejected edges join it again."""
+        """Where removals have cut the graph, let left-out edges join it again, untested."""
         estimate, store = self._estimate, self._store
-        if self._splits == estimate.splits:
+        if self._splits_seen == estimate.splits:
             return
-        self._splits, rejected = estimate.splits, store.left_out()
-        sources, targets = estimate.parts.label[store.ends_of(rejected)].T
-        for number in rejected[sources != targets].tolist():
+        self._splits_seen = estimate.splits
+        left_out = store.left_out()
+        source_parts, target_parts = estimate.parts.label[store.ends_of(left_out)].T
+        for number in left_out[source_parts != target_parts].tolist():
             if estimate.keep(number, may_close=False):
                 self._held.pop(number, None)
-                self._changes += 1
-                self._doubts = np.inf
+                self._schedule.note_closure()
+                self._schedule.demand_review()
 
     def step(self) -> None:
-        """One slice of the most pressing work."""
-        if self._held and not self.enforcing:
-            self._test()
-        else:
-            self._reviewing = self._reviewing or self._review()
-            if next(self._reviewing, True):
-                self._reviewing = None
+        """One slice of the most pressing work. Call it only while `busy`."""
+        if self._held and self._phase is not _ENFORCING:
+            self._test_held_edges()
+            return
+        if self._review_work is None:
+            self._phase = GatePhase.JUDGING
+            self._review_work = self._judge_and_enforce()
+        if not advance(self._review_work):
+            self._end_review()
 
     def review(self) -> Review:
+        """A review of the graph as it stands, to be run in any thread and given to `adopt`."""
         self.reconnect()
-        snapshot = take_snapshot(self._store)
-        return Review(snapshot, self._given_scale, self._translations, self._changes)
+        return self._review_of(take_snapshot(self._store), self._schedule.changes)
 
     def adopt(self, review: Review) -> bool:
         """Enforce a review that ran elsewhere. False if a review or a withdrawal overtook it."""
-        if review.stamp < self._reviewed:
+        schedule = self._schedule
+        if review.stamp < schedule.enforced:
             return False
-        if self.enforcing or review.stamp >= self._begun:
-            self._reviewing = None
-        if review.stamp == self._changes:
-            self._held, self._doubts = {}, 0.0
-        self._begun = max(self._begun, review.stamp)
+        own_review_goes_on = self._phase is GatePhase.JUDGING and schedule.begun > review.stamp
+        if not own_review_goes_on:
+            self._end_review()
+        if review.stamp == schedule.changes:  # It has judged the held edges too.
+            self._held.clear()
+        schedule.note_begun(review.stamp)
         finish(self._enforce(review))
-        return self._withdrawn_at <= review.stamp
+        return not schedule.withdrawn_since(review.stamp)
 
-    def _review_due(self) -> bool:
-        grown = self._changes - self._begun
-        closures = len(self._store) - self._store.prior_count - self._store.nodes
-        return grown > 0 and (self._doubts > self._allowed_doubts or grown > GROWTH * closures)
+    def _test_held_edges(self) -> None:
+        """The quick test of the oldest held edges. Each is then kept, or waits for a review."""
+        store, schedule, test = self._store, self._schedule, self._loop_test
+        if test is None:  # No review has fitted a model yet.
+            self._held.clear()
+            schedule.demand_review()
+            return
+        if not self._id_sequence.catch_up():
+            return
+        numbers = list(islice(self._held, MOST_TESTED))
+        rotations = self._estimate.descent.rotations
+        loops, found = shortest_loops(store, rotations, numbers, test, self._id_sequence)
+        likely = found & (test.model.log_odds(loops) > 0.0)
+        # Such an edge stays out only because true closures are rare, or for want of a short loop.
+        plausible = ~found | (test.model.evidence(loops) > 0.0)
+        for k, number in enumerate(numbers[: len(found)]):
+            del self._held[number]
+            if likely[k]:
+                self._keep(number)
+            elif store.marks[number] == ODOMETRY:  # It is trusted, so the estimate is wrong.
+                schedule.demand_review()
+            elif plausible[k]:
+                schedule.note_doubt()
 
-    def _review(self) -> Sliced[None]:
-        store, stamp = self._store, self._changes
-        self._begun, self._doubts = stamp, 0.0
+    def _judge_and_enforce(self) -> Sliced[None]:
+        """The gate's own review, from its snapshot to its last change of the estimate."""
+        store, stamp = self._store, self._schedule.changes
+        self._schedule.note_begun(stamp)
         if len(store) <= MOST_EDGES_IN_SLICES:
             review = yield from self._judge(lambda: take_snapshot(store), stamp)
         else:
+            # A copy in slices is spoilt if the count of removed nodes changes meanwhile.
             copying = restarted(
                 lambda: snapshot_in_slices(store), lambda: store.next_age - store.nodes
             )
             review = yield from in_thread(self._judge((yield from copying), stamp))
-        if stamp > self._reviewed:
+        if stamp > self._schedule.enforced:  # Else an adopted review has overtaken it.
+            self._phase = _ENFORCING
             yield from self._enforce(review)
 
-    def _judge(self, assemble: Callable[[], Snapshot], stamp: int) -> Sliced[Review]:
-        review = Review(assemble(), self._given_scale, self._translations, stamp)
-        del assemble  # Returning the memory of a large copy takes a slice of its own.
+    def _end_review(self) -> None:
+        self._phase = _IDLE
+        self._review_work = None
+
+    def _review_of(self, snapshot: Snapshot, stamp: int) -> Review:
+        return Review(snapshot, self._given_scale, self._judges_translations, stamp)
+
+    def _judge(self, make_snapshot: Callable[[], Snapshot], stamp: int) -> Sliced[Review]:
+        review = self._review_of(make_snapshot(), stamp)
+        del make_snapshot  # It holds the pieces of a large copy, which are freed in this slice.
         yield from review.run()
         return review
 
     def _enforce(self, review: Review) -> Sliced[None]:
-        store, estimate, selection = self._store, self._estimate, review.selection
-        self.enforcing, differed = True, False
-        for keep in (True, False):  # Edges come in before others go, so no component falls apart.
-            for first, last in spans(len(review.snapshot.numbers), 4 * SPAN):
-                kept = store.index.row[review.snapshot.numbers[first:last]] < store.edges
-                wrong = (selection.kept[first:last] == keep) & (kept != keep)
-                for edge in (first + np.flatnonzero(wrong)).tolist():
-                    self._decide(
-                        int(review.snapshot.numbers[edge]),
-                        review.snapshot.arrivals[edge],
-                        keep,
-                        review.stamp,
-                    )
-                    differed = True
-                    yield
-                yield
+        """Make the estimate keep what the review keeps. Edges that came since stay as they are."""
+        estimate, snapshot, selection = self._estimate, review.snapshot, review.selection
+        # Edges come in before others go, so that no component falls apart.
+        let_in = yield from self._overturn(review, keep=True)
+        left_out = yield from self._overturn(review, keep=False)
         self.reconnect()
-        if differed:
-            outcome = review.snapshot.ages, selection.rotations, review.snapshot.graph.anchor
-            yield from restarted(lambda: estimate.adopt(*outcome), lambda: estimate.interruptions)
-        self.scale, self.warnings, self._fit = selection.scale, selection.warnings, selection.fit
-        self._allowed_doubts = GROWTH_IN_DOUBT * np.count_nonzero(~selection.kept)
-        self._reviewed, self.enforcing = review.stamp, False
+        if let_in or left_out:  # The review's rotations may be in a better basin.
+            yield from restarted(
+                lambda: estimate.adopt(snapshot.ages, selection.rotations, snapshot.graph.anchor),
+                lambda: estimate.interruptions,
+            )
+        self.scale = selection.scale
+        self.warnings = selection.warnings
+        self._loop_test = selection.loop_test
+        if self._id_sequence.has_lost_nodes:
+            self._id_sequence = IdSequence(self._store)
+        self._schedule.note_enforced(review.stamp, int(np.count_nonzero(~selection.kept)))
 
-    def _decide(self, number: int, arrival: int, keep: bool, stamp: int = 0) -> None:
-        """Unless the edge has been withdrawn, and its number perhaps given to another.
+    def _overturn(self, review: Review, keep: bool) -> Sliced[bool]:
+        """Let in, or leave out, the edges that the review wants so. True if any was otherwise."""
+        store, snapshot = self._store, review.snapshot
+        differed = False
+        for first, last in spans(len(snapshot.numbers), EDGES_COMPARED_PER_SLICE):
+            is_kept = store.index.row[snapshot.numbers[first:last]] < store.edges
+            differs = (review.selection.kept[first:last] == keep) & (is_kept != keep)
+            for edge in (first + np.flatnonzero(differs)).tolist():
+                differed = True
+                number = int(snapshot.numbers[edge])
+                # It may have been withdrawn since, and its number given to another edge.
+                if store.holds(number) and store.index.arrival[number] == snapshot.arrivals[edge]:
+                    if keep:
+                        self._keep(number)
+                    else:
+                        self._leave_out(number, review.stamp)
+                yield
+            yield
+        return differed
 
-        What a review at `stamp` leaves out is no bridge, unless others were withdrawn since.
-        """
-        store, estimate = self._store, self._estimate
-        same = store.holds(number) and store.index.arrival[number] == arrival
-        if same and keep and not store.is_kept(number):
-            estimate.keep(number)
-        elif same and not keep and store.is_kept(number):
-            estimate.leave_out(number, may_split=self._withdrawn_at > stamp)
+    def _keep(self, number: int) -> None:
+        if not self._store.is_kept(number):
+            self._estimate.keep(number)
 
-    def _test(self) -> None:
-        """Let in those of the first held edges whose shortest loop is likely true."""
-        if self._fit is None:
-            self._held, self._doubts = {}, np.inf
-            return
-        store, (units, model) = self._store, self._fit
-        numbers, rotations = list(islice(self._held, MOST_TESTED)), self._estimate.descent.rotations
-        loops, found = shortest_loops(store, rotations, store.index.row[numbers], units)
-        likely, plausible = found & (model.log_odds(loops) > 0.0), model.evidence(loops) > 0.0
-        for number, passed, doubtful in zip(numbers, likely, plausible | ~found, strict=False):
-            arrival = self._held.pop(number)
-            if passed:
-                self._decide(number, arrival, True)
-            else:  # Where odometry is at odds with the estimate, the estimate is wrong.
-                self._doubts += np.inf if store.marks[number] == ODOMETRY else float(doubtful)
+    def _leave_out(self, number: int, stamp: int) -> None:
+        """What the review at `stamp` rejects is no bridge, unless edges were withdrawn since."""
+        if self._store.is_kept(number):
+            self._estimate.leave_out(number, may_split=self._schedule.withdrawn_since(stamp))

@@ -1,4 +1,9 @@
-"""The engine as the node and `rcd replay` drive it: changes come in, and whole poses go out."""
+"""The engine as the node and `rcd replay` drive it: changes come in, and whole poses go out.
+
+Rotations are kept up by `Engine`. Positions take a linear solve of the whole graph, which the
+caller runs when it suits. Until then, each new node is placed by dead reckoning from an older one.
+A `version` tells whether the positions of the last solve still fit the rotations.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from rcd_ros.geometry.quaternions import matrix
+from rcd_ros.graph.dead_reckoning import place_across
 from rcd_ros.graph.network import Links, Signed
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange, Poses, landmarks
@@ -19,21 +24,22 @@ from rcd_ros.solver.poses.estimate import PoseEstimate
 
 
 @kernel
-def _dead_reckon(
+def _place_from_older(
     links: Links, number: Array, age: Array, translations: Array,
     gauge: tuple[Components, Array, Array], nodes: Array, positions: Array,
 ) -> None:  # fmt: skip
-    """Place each of `nodes`, oldest first, by one kept edge to an older node, if it has one."""
+    """Place each of `nodes`, oldest first, by one kept edge to an older node, if it has one.
+
+    The edge gives `p_j = p_i + R_i t_ij`, with the estimate's `R_i`. `positions`, (n, 3), are in
+    the world frame. `translations` are by edge number, and `number` gives that of an edge's row.
+    """
     ends, _, _, start, degree, halves = links
     for node in nodes:
         for half in halves[start[node] : start[node] + degree[node]]:
-            older, edge = ends[half ^ 1], half >> 1
-            if age[older] < age[node]:
-                turn = matrix(orientation(*gauge, Signed(ends[2 * edge])))
-                x, y, z, _ = translations[number[edge]]
-                for axis in range(3):
-                    step = turn[3 * axis] * x + turn[3 * axis + 1] * y + turn[3 * axis + 2] * z
-                    positions[node, axis] = positions[older, axis] + (step if half & 1 else -step)
+            if age[ends[half ^ 1]] < age[node]:
+                edge = half >> 1
+                source_rotation = orientation(*gauge, Signed(ends[2 * edge]))
+                place_across(ends, half, source_rotation, translations[number[edge]], positions)
                 break
 
 
@@ -42,19 +48,19 @@ class PoseEngine(Engine):
 
     def __init__(self, settings: Settings, graph: PoseGraph) -> None:
         """It takes up what `graph` holds already. Call `load_kernels` before timing an update."""
-        scale, judged = settings.inlier_scale or None, settings.judges_translations
-        super().__init__(graph.store, settings.method, settings.robust, scale, judged)
-        self.settings, self.graph = settings, graph
+        store = graph.store
+        scale = settings.inlier_scale or None  # The setting is zero for "fit it".
+        super().__init__(
+            store, settings.method, settings.robust, scale, settings.judges_translations
+        )
+        self.settings = settings
+        self.graph = graph
         self._placed_age = 0  # Nodes from this age on have no position yet.
         self._has_translations = False
-        self._moves = 0
-        self._solved_version = self.version
-        self._take_up(
-            graph.store.by_arrival(),
-            graph.store.by_arrival(priors=True),
-            first_age=graph.store.next_age,
-        )
-        self._place(np.empty(0, np.int64))
+        self._moves = 0  # Counts the changes of the graph that may move old nodes.
+        self._solved_version = self.version  # The one that the positions were solved for.
+        self._take_up(store.by_arrival(), store.by_arrival(priors=True), first_age=store.next_age)
+        self._place(np.empty(0, np.int64))  # This loads its kernel.
 
     @property
     def version(self) -> tuple:
@@ -82,14 +88,15 @@ class PoseEngine(Engine):
 
     def follow(self, delta: Delta) -> None:
         """The second half of `apply`, for a caller that has extended the graph itself."""
-        self._take_up(
-            delta.added, delta.added_priors, self._store.next_age - len(delta.added_nodes)
-        )
+        first_age = self._store.next_age - len(delta.added_nodes)
+        self._take_up(delta.added, delta.added_priors, first_age)
         for number in delta.removed.tolist():
             self._remove_edge(number)
         for node in delta.removed_nodes:
             self._remove_node(node)
-        self._moves += bool(delta.removed_nodes or set(delta.posed).difference(delta.added_nodes))
+        old_nodes_posed = set(delta.posed).difference(delta.added_nodes)
+        if delta.removed_nodes or old_nodes_posed:
+            self._moves += 1
         self.graph.prune(delta)
 
     def work(self, budget: float, idle: bool, input_waits: Callable[[], bool]) -> Report:
@@ -97,7 +104,8 @@ class PoseEngine(Engine):
 
         Work that is left over from earlier edges gives way to waiting input.
         """
-        return self._update(budget, idle, bool if self._has_new_edges else input_waits)
+        interrupted = None if self._has_new_edges else input_waits
+        return self._update(budget, idle, interrupted)
 
     def poses(self) -> Poses:
         """A copy, oldest first."""
@@ -109,7 +117,7 @@ class PoseEngine(Engine):
         return np.hstack([self._store.positions[rows], self._estimate.orientations(rows)])
 
     def newest_keyframe(self) -> Array:
-        """Its row, or none in an empty graph."""
+        """An array with the row of the newest node that is no landmark. Empty if there is none."""
         rows = filterfalse(self._is_landmark, reversed(self._store.rows.values()))
         return np.fromiter(islice(rows, 1), np.int64)
 
@@ -126,7 +134,8 @@ class PoseEngine(Engine):
 
     def adopt_positions(self, solved: PoseEstimate, version: tuple) -> None:
         """Take those of an estimate at `version`, which may have been solved in another thread."""
-        store, ages = self._store, self._store.index.age[: self._store.nodes]
+        store = self._store
+        ages = store.index.age[: store.nodes]
         solved_ages = solved.solution.snapshot.ages
         newest_solved = solved_ages.max(initial=-1)
         old = np.flatnonzero(ages <= newest_solved)
@@ -135,7 +144,8 @@ class PoseEngine(Engine):
         self._solved_version = version
 
     def _is_landmark(self, row: int) -> bool:
-        store, numbers = self._store, self._store.at(row)
+        store = self._store
+        numbers = store.at(row)
         return row in landmarks(store.ids, store.ends_of(numbers), store.marks[numbers])
 
     def _take_up(self, numbers: Array, priors: Array, first_age: int) -> None:
@@ -145,8 +155,11 @@ class PoseEngine(Engine):
         for number in priors.tolist():
             self._admit_prior(number)
         self._has_translations |= bool(store.translations[numbers, :3].any())
-        younger = store.index.age[store.ends_of(numbers)].max(axis=1)
-        self._moves += len(set(younger[younger >= first_age].tolist())) < len(numbers)
+        # If each edge brings a new node of its own, the trajectory has only grown.
+        younger_ends = store.index.age[store.ends_of(numbers)].max(axis=1)
+        new_nodes = set(younger_ends[younger_ends >= first_age].tolist())
+        if len(new_nodes) < len(numbers):
+            self._moves += 1
 
     def _place_new_nodes(self) -> None:
         store = self._store
@@ -156,9 +169,10 @@ class PoseEngine(Engine):
             self._placed_age = store.next_age
 
     def _place(self, nodes: Array) -> None:
+        """Dead reckoning for these rows. One with no older neighbour is where it was given."""
         store, index = self._store, self._store.index
         store.positions[nodes] = store.given_positions[nodes]
         gauge = self._estimate.gauge()
-        _dead_reckon(
+        _place_from_older(
             store.links, index.number, index.age, store.translations, gauge, nodes, store.positions
         )

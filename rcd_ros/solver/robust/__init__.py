@@ -1,1 +1,14 @@
-"""Tells false loop closures from true ones."""
+"""Tells false loop closures from true ones.
+
+Each closure is compared with what all other kept edges predict, and is kept if it is then more
+likely true than false. In the order in which to read them:
+
+    model         how likely a loop is to be true, given by how much it fails to close
+    scaled_edges  the edges in units that make any graph look alike
+    runs          groups neighbouring closures that agree, to be judged as one
+    innovations   how far each run is from the prediction of all other kept edges
+    search        adds the likely runs and drops the unlikely, until nothing changes
+    consensus     moves a node without odometry that hangs by wrong edges
+    doubts        the warnings about a verdict
+    selection     the entry points, `select` and `suspects`
+"""

@@ -1,8 +1,20 @@
 """How far each run of closures is from what all other kept edges predict, and how far it may be.
 
-Least squares spreads a false closure's error around its loop, so its own residual can be tiny.
-Dividing by its leverage undoes that. Leverages and variances come from solving for simulated noise:
-a few dozen solves give them all to about a quarter, where exact ones would take a solve each.
+That difference is the run's *innovation*. Near the optimum, the rotations and the positions are
+each a linear least squares: vectors `x` at the nodes, fitted to values `y_e = x_j - x_i` on the
+kept edges. A run acts as one edge, the weighted mean of its members, with its own variance `V`.
+
+For a run that is left out, the innovation is its residual `r`. A kept run has pulled the fit
+towards itself: least squares spreads a false closure's error around its loop, so `r` can be tiny.
+With its leverage `h`, the innovation is what the residual would be without it:
+
+    innovation = g r,    g = 1 / (1 - h) = 1 + P / R    (g = 1 if it is left out)
+    variance   = V + g P
+
+`P` is the variance of the fit's prediction for the run, and `R` that of `r`. Exact ones would take
+a solve for each run. So simulated noise is solved for instead, in *probes*: a few dozen solves give
+them all to about a quarter. The closures' noise and the odometry's are probed apart, as the model
+fits a scale to each.
 """
 
 from __future__ import annotations
@@ -16,94 +28,192 @@ from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.poses.positions import LeastSquares, world_offsets
-from rcd_ros.solver.robust.edges import NO_WEIGHT, ScaledEdges
-from rcd_ros.solver.robust.model import BIAS, Loops, extent_of
+from rcd_ros.solver.robust.model import (
+    CLOSURE_ROTATION,
+    ODOMETRY_BIAS,
+    ODOMETRY_ROTATION,
+    Loops,
+    extent_of,
+)
 from rcd_ros.solver.robust.runs import Runs
+from rcd_ros.solver.robust.scaled_edges import NO_WEIGHT, ScaledEdges
 from rcd_ros.sparse.pattern import Pattern
 
-PROBES = 6  # For the closures' noise, and again for the odometry's.
+PROBES = 6  # For each kind of edge. Each takes three solves; the error falls as their square root.
 MOST_WORK_PER_EDGE = 2000  # Of a factor. Beyond that, iterating is cheaper for so few solves.
+ITERATION_TOLERANCE = 1e-10  # Of the squared residual, where it iterates.
+CANCELLING_ANGLE = 0.5 * np.pi  # Residuals towards half a turn have opposite signs at random.
+_TINY_VARIANCE = 1e-200  # Keeps 0 / 0 from a run that no noise reaches.
+
+# The kinds of edge are numbered as their rotation noise is among the model's sources.
+_CLOSURES = CLOSURE_ROTATION
+_ODOMETRY = ODOMETRY_ROTATION
 
 
-class _Fit:
-    """The linear least squares of the kept rotations or translations, as the runs see it."""
+class _LinearFit:
+    """The least squares of the kept rotations, or translations, as k runs see it."""
 
     def __init__(
         self, graph: Graph, weights: Array, kept: Array, runs: Runs, pattern: Pattern | None
     ) -> None:
         from scipy.sparse import csr_matrix
 
-        self._rows, self._inside, self._sizes = np.flatnonzero(kept), runs.any(kept), runs.sizes
-        fitted = Graph(graph.nodes, graph.pairs[self._rows], np.empty((0, 4)), weights[kept])
-        self._solver = LeastSquares(fitted, pattern, tolerance=1e-10)
-        self.deviations = weights[:, None] ** -0.5
-        # A run that is in acts through its kept members alone.
-        acting = weights[runs.closures] * (kept[runs.closures] == self._inside[runs.run])
-        self._own, count = 1.0 / np.bincount(runs.run, acting), len(runs.sizes)
-        shares = acting * runs.sign[runs.closures] * self._own[runs.run]
-        self.mean = csr_matrix((shares, (runs.run, runs.closures)), (count, graph.edges))
-        ends = np.repeat(runs.run, 2), graph.pairs[runs.closures].ravel()
-        self._across = csr_matrix((np.outer(shares, (-1, 1)).ravel(), ends), (count, graph.nodes))
-        self._predicted, self._left = np.zeros(count), np.full((2, count), 1e-200)
+        count = len(runs.sizes)
+        self._kept_edges = np.flatnonzero(kept)
+        self._run_is_kept = runs.with_any(kept)
+        self._run_sizes = runs.sizes
+        fitted = Graph(graph.nodes, graph.pairs[self._kept_edges], np.empty((0, 4)), weights[kept])
+        self._solver = LeastSquares(fitted, pattern, tolerance=ITERATION_TOLERANCE)
+        self.deviations = weights[:, None] ** -0.5  # (m, 1)
+
+        # A kept run acts through its kept members alone.
+        acts = kept[runs.closures] == self._run_is_kept[runs.run_of]
+        member_weights = np.where(acts, weights[runs.closures], 0.0)
+        self._own_variance = 1.0 / np.bincount(runs.run_of, member_weights)  # V
+        shares = member_weights * runs.direction[runs.closures] * self._own_variance[runs.run_of]
+        # (k, m): from the edges' values to each run's mean.
+        self.run_means = csr_matrix((shares, (runs.run_of, runs.closures)), (count, graph.edges))
+        # (k, n): from the nodes' vectors to each run's mean of x_j - x_i.
+        entries = np.outer(shares, (-1, 1)).ravel()
+        places = np.repeat(runs.run_of, 2), graph.pairs[runs.closures].ravel()
+        self._run_predictions = csr_matrix((entries, places), (count, graph.nodes))
+
+        self._prediction_variance = np.zeros(count)  # P
+        self._residual_variance = np.full((2, count), _TINY_VARIANCE)  # R, from each kind of edge
 
     def solve(self, values: Array) -> Sliced[tuple[Array, Array]]:
-        """The nodes' fit to the edges' (m, 3) `values`, and the square of each run's residual."""
-        nodes = yield from self._solver.fit(values.take(self._rows, axis=0))
-        return nodes, squares(self.mean @ values - self._across @ nodes)
+        """The nodes' (n, 3) fit to the edges' (m, 3) `values`, and each run's `|r|^2`."""
+        nodes = yield from self._solver.fit(values.take(self._kept_edges, axis=0))
+        return nodes, squares(self.run_means @ values - self._run_predictions @ nodes)
 
     def probe(self, noise: Array, kind: int) -> Sliced[Array]:
-        nodes, left = yield from self.solve(noise * self.deviations)
-        self._predicted += squares(self._across @ nodes) / PROBES
-        self._left[kind] += left / PROBES
+        """Add one sample to `P` and `R`, from (m, 3) unit `noise`. Returns the nodes' errors."""
+        nodes, squared_residuals = yield from self.solve(noise * self.deviations)
+        self._prediction_variance += squares(self._run_predictions @ nodes) / PROBES
+        self._residual_variance[kind] += squared_residuals / PROBES
         return nodes
 
-    def leverage(self) -> tuple[Array, Array]:
-        """The factor from a run's residual to its innovation, and that one's variance by kind."""
-        left = self._left.sum(axis=0)
-        gain = 1.0 + self._inside * self._predicted / (left + NO_WEIGHT * self._predicted)
-        variance = (self._own + gain * self._predicted) * (self._left / left)
-        variance[0] *= np.sqrt(self._sizes)  # Members see one scene, and share some of their error.
+    def gain_and_variance(self) -> tuple[Array, Array]:
+        """After all probes: `g`, (k,), and the innovation's variance by kind of edge, (2, k)."""
+        predicted = self._prediction_variance
+        residual = self._residual_variance.sum(axis=0)
+        # A bridge has no residual at all. NO_WEIGHT keeps its gain finite.
+        gain = np.where(
+            self._run_is_kept, 1.0 + predicted / (residual + NO_WEIGHT * predicted), 1.0
+        )
+        variance = (self._own_variance + gain * predicted) * (self._residual_variance / residual)
+        # The members of a run see one scene, and share some of their error.
+        variance[_CLOSURES] *= np.sqrt(self._run_sizes)
         return gain, variance
+
+
+class _TranslationFit:
+    """The fit of the positions, and what errors of the rotations do to it.
+
+    If the rotation of an edge's source is off by the small vector `w`, in the world frame, the
+    edge's offset `R_i t_ij` is off by `w x R_i t_ij`. Along a loop these add up to a lever arm.
+    """
+
+    def __init__(
+        self, edges: ScaledEdges, kept: Array, runs: Runs, rotations: Array, pattern: Pattern | None
+    ) -> None:
+        graph = edges.graph
+        self._fit = _LinearFit(graph, edges.translation_weights, kept, runs, pattern)
+        self._offsets = world_offsets(graph.pairs, edges.translations, rotations)
+        self._sources = graph.pairs[:, 0].astype(np.intp)
+        self._lever_variance = np.zeros((3, len(runs.sizes)))  # From each source of rotation noise.
+
+    def probe(self, noise: Array, kind: int, rotation_errors: Array) -> Sliced[None]:
+        """One sample of the translations' own noise, and of the nodes' (n, 3) `rotation_errors`."""
+        yield from self._fit.probe(noise, kind)
+        at_sources = rotation_errors.take(self._sources, axis=0) - rotation_errors[0]
+        _, squared_residuals = yield from self._fit.solve(cross(at_sources, self._offsets))
+        self._lever_variance[kind] += squared_residuals / PROBES
+
+    def probe_bias(self, drift: Array) -> Sliced[None]:
+        """The nodes' (n,) angles of `drift` have an unknown axis. Take it as across every edge."""
+        at_sources = drift[self._sources, None] - drift[0]
+        _, squared_residuals = yield from self._fit.solve(at_sources * self._offsets)
+        self._lever_variance[ODOMETRY_BIAS] = squared_residuals
+
+    def innovations(self) -> Sliced[tuple[Array, Array, float]]:
+        """After all probes: the (k,) errors, their (5, k) variances, and the map's extent."""
+        positions, squared_residuals = yield from self._fit.solve(self._offsets)
+        gain, own_variance = self._fit.gain_and_variance()
+        variance = np.vstack([gain**2 * self._lever_variance, own_variance])
+        return gain * np.sqrt(squared_residuals), variance, extent_of(positions)
 
 
 def innovations(
     edges: ScaledEdges, runs: Runs, kept: Array, rotations: Array, pattern: Pattern | None
 ) -> Sliced[Loops]:
-    """`rotations` are the optimum of the `kept` edges, and `pattern` is that of their factor."""
-    graph, count, generator = edges.graph, len(runs.sizes), np.random.default_rng(0)
+    """One loop for each run.
+
+    `rotations` are the optimum of the `kept` edges, and `pattern` is that of their factor.
+    """
+    graph, count = edges.graph, len(runs.sizes)
     if pattern is not None and pattern.work > MOST_WORK_PER_EDGE * graph.edges:
         pattern = None
-    turns = _Fit(graph, graph.weights, kept, runs, pattern)
+    rotation_fit = _LinearFit(graph, graph.weights, kept, runs, pattern)
     yield
-    if moves := edges.translations.any():
-        shifts = _Fit(graph, edges.translation_weights, kept, runs, pattern)
+    translation_fit = None
+    if edges.translations.any():
+        translation_fit = _TranslationFit(edges, kept, runs, rotations, pattern)
         yield
-        offsets = world_offsets(graph.pairs, edges.translations, rotations)
-        sources = graph.pairs[:, 0].astype(np.intp)
 
-    swing = np.zeros((3, count))  # The variance of the gap, from the noise of the turns.
-    bias = (runs.sign * runs.trusted)[:, None] * turns.deviations * (1.0, 0.0, 0.0)
-    drift, biased = yield from turns.solve(bias)
-    for kind, noisy in enumerate((~runs.trusted, runs.trusted)):
-        for _ in range(PROBES if noisy.any() else 0):
-            noise = generator.uniform(-1.0, 1.0, (graph.edges, 3)) * noisy[:, None]  # Variance 1.
-            turned = yield from turns.probe(noise, kind)
-            if moves:
-                yield from shifts.probe(noise, kind)
-                swung = cross(turned.take(sources, axis=0) - turned[0], offsets)
-                swing[kind] += (yield from shifts.solve(swung))[1] / PROBES
+    drift, squared_bias = yield from _probe_bias(rotation_fit, runs)
+    yield from _probe_noise(rotation_fit, translation_fit, runs)
 
+    gain, variance = rotation_fit.gain_and_variance()
+    residual_angles = yield from _residual_angles(rotation_fit, graph, rotations)
+    rotation_error = np.minimum(gain * residual_angles, np.pi)
+    rotation_variance = np.vstack([variance, gain**2 * squared_bias])
+
+    if translation_fit is None:  # No error, and a variance so wide that this is no evidence.
+        error, extent = np.zeros(count), 0.0
+        variance = np.vstack([np.zeros((3, count)), np.full((2, count), 1.0 / NO_WEIGHT)])
+    else:
+        yield from translation_fit.probe_bias(drift)
+        error, variance, extent = yield from translation_fit.innovations()
+    return Loops(
+        rotation_error=rotation_error,
+        translation_error=error,
+        rotation_variance=rotation_variance,
+        translation_variance=variance,
+        extent=np.full(count, extent),
+        closures=runs.sizes,
+    )
+
+
+def _probe_bias(fit: _LinearFit, runs: Runs) -> Sliced[tuple[Array, Array]]:
+    """Let every step of the odometry be off by its deviation, about one axis.
+
+    Returns the (n,) angles by which the nodes drift, and each run's squared residual.
+    """
+    bias = np.zeros((len(runs.trusted), 3))
+    bias[:, 0] = np.where(runs.trusted, runs.direction * fit.deviations[:, 0], 0.0)
+    drift, squared_residuals = yield from fit.solve(bias)
+    return drift[:, 0], squared_residuals
+
+
+def _probe_noise(
+    rotation_fit: _LinearFit, translation_fit: _TranslationFit | None, runs: Runs
+) -> Sliced[None]:
+    generator = np.random.default_rng(0)  # The same graph always gets the same verdict.
+    for kind, of_kind in ((_CLOSURES, ~runs.trusted), (_ODOMETRY, runs.trusted)):
+        if not of_kind.any():
+            continue
+        for _ in range(PROBES):
+            # Each axis has a variance of 1/3, so the vector has 1.
+            noise = generator.uniform(-1.0, 1.0, (len(of_kind), 3)) * of_kind[:, None]
+            rotation_errors = yield from rotation_fit.probe(noise, kind)
+            if translation_fit is not None:
+                yield from translation_fit.probe(noise, kind, rotation_errors)
+
+
+def _residual_angles(fit: _LinearFit, graph: Graph, rotations: Array) -> Sliced[Array]:
+    """Each run's `|r|`: that of its mean residual, or its mean angle where vectors would cancel."""
     errors = rotation_vectors(residuals(graph, rotations))
-    angle = np.sqrt((yield from turns.solve(errors))[1])
-    # Residuals near half a turn have opposite signs at random, and would cancel in the mean.
-    apart = abs(turns.mean) @ np.sqrt(squares(errors))
-    gain, variance = turns.leverage()
-    angle = np.minimum(gain * np.where(apart > 0.5 * np.pi, apart, angle), np.pi)
-    turning = np.vstack([variance, gain**2 * biased])
-    gap, extent, variance = np.zeros(count), np.zeros(count), np.full((2, count), 1.0 / NO_WEIGHT)
-    if moves:
-        positions, left = yield from shifts.solve(offsets)
-        swing[BIAS] = (yield from shifts.solve((drift[sources, :1] - drift[0, 0]) * offsets))[1]
-        gain, variance = shifts.leverage()
-        gap, extent[:] = gain * np.sqrt(left), extent_of(positions)
-    return Loops(angle, gap, turning, np.vstack([gain**2 * swing, variance]), extent, runs.sizes)
+    _, squared_residuals = yield from fit.solve(errors)
+    mean_angles = abs(fit.run_means) @ np.sqrt(squares(errors))
+    return np.where(mean_angles > CANCELLING_ANGLE, mean_angles, np.sqrt(squared_residuals))

@@ -1,7 +1,39 @@
 """How likely a loop is to be true, given by how much it fails to close.
 
-A true loop is open by noise: Student's t over its angle and gap together. A false one is open as
-two arbitrary poses of it are, or is a near miss in angle. The stated weights are a prior on scales.
+A *loop* is a closure, or a run of closures, together with what other edges predict for it. It fails
+to close by a rotation error `a`, in radians, and a translation error `d`, in steps (the typical
+length of an edge). Five sources of noise open a true loop. Each has a scale `s_k` that is fitted:
+
+    A = sum_k s_k^2 rotation_variance[k]    + LEAST_ROTATION_ERROR^2       (k over the first three)
+    D = sum_k s_k^2 translation_variance[k] + LEAST_TRANSLATION_ERROR^2    (k over all five)
+
+Rotation noise is in `D` too, as it moves all that follows it by its lever arm.
+
+Both likelihoods are relative to that of an *arbitrary* loop, which joins any two of its poses, and
+so is open by about `a0 = ARBITRARY_ANGLE` and `d0 = Loops.arbitrary_distance`. If the closure is
+true, the errors follow Student's t with `v = DEGREES_OF_FREEDOM`, over one axis of rotation and two
+of translation, as on the ground:
+
+    L_true = sqrt(1 + a0^2 / A) (1 + d0^2 / D) (1 + (a^2 / A + 2 d^2 / D) / v)^-(v / 2 + 1)
+
+Noise as wide as an arbitrary loop brings the first two factors down to about 1, and so explains
+nothing: "all closures are true, and the odometry is terrible" cannot beat "none is true".
+
+If the closure is false, it is arbitrary or, at odds `q`, a near miss in rotation, whose angle has
+a Cauchy distribution of width `a1 = NEAR_MISS_ANGLE`:
+
+    L_false = (1 + q (a0 / a1) / (1 + a^2 / a1^2)) / (1 + q)
+
+With `p` the share of true ones among runs of its size, a loop is likely true at log odds above 0:
+
+    evidence = log(L_true / L_false),    log odds = evidence + log(p / (1 - p))
+
+The scales, `q` and the shares are those that maximise the log posterior
+
+    score = sum_loops log(p L_true + (1 - p) L_false) - sum_k penalty(log s_k - log expected_k)
+
+where `expected` is the noise that the weights state, and `penalty(x)` is `x^2 / 2` for more noise
+than that, and only `OVERSTATED_NOISE_PENALTY |x|` for less.
 """
 
 from __future__ import annotations
@@ -15,152 +47,269 @@ import numpy as np
 
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
-from rcd_ros.solver.robust.edges import Units
+from rcd_ros.solver.robust.scaled_edges import Units
 
-# The scales that are fitted. BIAS is an error that all steps of the odometry share, as a part of
-# their noise. NEAR_MISSES are the odds that a false closure is one. Shifts are in steps.
-CLOSURE_TURN, ODOMETRY_TURN, BIAS, CLOSURE_SHIFT, ODOMETRY_SHIFT, NEAR_MISSES = range(6)
+# The places of the fitted parameters. The first five are the sources of noise.
+CLOSURE_ROTATION = 0  # Radians, for an edge of median weight.
+ODOMETRY_ROTATION = 1
+ODOMETRY_BIAS = 2  # A rotation error that all steps share, as a multiple of ODOMETRY_ROTATION.
+CLOSURE_TRANSLATION = 3  # Steps, for an edge of median weight.
+ODOMETRY_TRANSLATION = 4
+NEAR_MISS_ODDS = 5  # `q`.
+PARAMETERS = 6
+ROTATION_SCALES = [CLOSURE_ROTATION, ODOMETRY_ROTATION]
+TRANSLATION_SCALES = [CLOSURE_TRANSLATION, ODOMETRY_TRANSLATION]
+ODOMETRY_SCALES = [ODOMETRY_ROTATION, ODOMETRY_BIAS, ODOMETRY_TRANSLATION]
+
 USUAL = np.array([0.02, 0.02, 0.05, 0.5, 0.1, 0.05])  # Expected where the weights state nothing.
-HIGHEST = np.array([1.0, 1.0, 0.3, 10.0, 1.0, 10.0])
-TURNS, SHIFTS = np.array([[1.0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])
-CAUTION = 0.3  # Stated noise is often too large, so a scale e times smaller costs only this much.
-DISCOUNT = 0.75  # On loops of odometry, lest faint evidence add up to calling it bad.
+LOWEST = 1e-3 * USUAL
+HIGHEST = np.array([1.0, 1.0, 0.3, 10.0, 1.0, 10.0])  # Unless the weights state more.
 
-FREEDOM = 6.0  # Of Student's t.
-ARBITRARY_ANGLE, NEAR_MISS = 1.5, 0.15  # Radians.
-SPAN = 3.0  # Steps that a closure itself may span.
-LEAST_ANGLE, LEAST_GAP = 1e-3, 1e-2  # Nothing that is this close can be told from noise.
-RUN_SIZES = (2, 4, 8)  # Runs below each of these sizes have their own share of true ones.
-SURE = 3.0  # Log odds that leave no doubt.
-MOST_SAMPLES, MOST_MOVES, NEGLIGIBLE = 600, 50, 0.05  # Of a fit: loops, moves, and log likelihood.
+# Fewer keep more of the true closures in the tails of the noise, and more of the false ones.
+DEGREES_OF_FREEDOM = 6.0
+ARBITRARY_ANGLE = 1.5  # Radians between two poses of a trajectory.
+NEAR_MISS_ANGLE = 0.15  # Radians, as between two parallel streets.
+CLOSURE_SPAN = 3.0  # Steps that a closure itself may span, however short its loop.
+LEAST_ROTATION_ERROR = 1e-3  # Radians. Nothing that is this close can be told from noise,
+LEAST_TRANSLATION_ERROR = 1e-2  # or this many steps.
+# Stated noise is often too large, so a scale e times smaller than stated costs only this much.
+OVERSTATED_NOISE_PENALTY = 0.3
+# While the odometry's noise is unknown, the fit multiplies L_true by this for loops whose variance
+# is mostly the odometry's. Else faint evidence from many false ones adds up to calling it bad.
+UNKNOWN_ODOMETRY_DISCOUNT = 0.75
+# Each of these sizes begins a class of runs with its own share `p`: long runs are more often true.
+RUN_SIZES = (2, 4, 8)
+SURE = 3.0  # Log odds that leave no doubt: 20 to 1.
+# With a given inlier scale, a loop within this many times that scale is true whatever the fit says.
+TOLERATED_SCALES = 2.0
+LEAST_TOLERATED_OPENING = 0.1  # Of the loop's size: a tight scale says nothing of translations.
+
+# These trade the time of a fit against its precision.
+MOST_SAMPLES = 600  # Loops of each class.
+MOST_MOVES = 50  # For each stride.
+STRIDES = (1.0, 0.25)  # In the logarithm of a parameter.
+NEGLIGIBLE_GAIN = 0.05  # Of the score.
+SHARE_ITERATIONS = 5
+# The grid of a first fit, as offsets from the logarithms of the expected values.
+GRID_ROTATION = np.arange(-6, 7)
+GRID_TRANSLATION = (-4, -2, 0, 2, 4)
+GRID_NEAR_MISS = (0, -5)
+
+
+def _search_directions() -> Array:
+    """No move, and both ways along each parameter and along those that the loops tie together."""
+    axes = np.eye(PARAMETERS)
+    directions = np.vstack(
+        [
+            axes,
+            axes[ROTATION_SCALES].sum(axis=0),
+            axes[TRANSLATION_SCALES].sum(axis=0),
+            axes[ODOMETRY_ROTATION] - axes[ODOMETRY_BIAS],  # It keeps the bias in radians.
+        ]
+    )
+    return np.vstack([np.zeros(PARAMETERS), directions, -directions])
+
+
+_DIRECTIONS = _search_directions()
 
 
 class Loops(NamedTuple):
-    """By how much some loops fail to close, and the variance of that at scales of 1."""
+    """By how much k loops fail to close, and the variance of that from each source at scale 1."""
 
-    angle: Array
-    gap: Array
-    angle_variance: Array  # (3, loops): from each source of noise up to BIAS,
-    gap_variance: Array  # (5, loops): and up to ODOMETRY_SHIFT. A turn swings all that follows it.
-    extent: Array  # The distance that the map allows between two poses of the loop.
-    closures: Array  # How many close it together.
+    rotation_error: Array  # (k,) radians
+    translation_error: Array  # (k,) steps
+    rotation_variance: Array  # (3, k) from CLOSURE_ROTATION to ODOMETRY_BIAS
+    translation_variance: Array  # (5, k) from CLOSURE_ROTATION to ODOMETRY_TRANSLATION
+    extent: Array  # (k,) the distance that the map allows between two poses of the loop
+    closures: Array  # (k,) the size of the run that closes it
 
     @property
-    def arbitrary_gap(self) -> Array:
-        """Half the loop's length, as far as the map has room for that."""
-        return np.minimum(0.5 * self.gap_variance[ODOMETRY_SHIFT], self.extent) + SPAN
+    def arbitrary_distance(self) -> Array:
+        """`d0`: half the loop's length, as far as the map has room for that."""
+        length = self.translation_variance[ODOMETRY_TRANSLATION]  # Each step adds about 1.
+        return np.minimum(0.5 * length, self.extent) + CLOSURE_SPAN
+
+    @property
+    def size_class(self) -> Array:
+        return np.digitize(self.closures, RUN_SIZES)
 
 
 def extent_of(positions: Array) -> float:
-    """The root mean square distance between two of them."""
+    """The root mean square distance between two of the (n, 3) positions."""
     return math.sqrt(2.0 * positions.var(axis=0).sum())
+
+
+def _likelihoods(loops: Loops, log_scales: Array) -> tuple[Array, Array]:
+    """`L_true` and `L_false`, each (c, k), of k loops under c rows of parameters."""
+    variances = np.exp(2.0 * log_scales)
+    variances[:, ODOMETRY_BIAS] *= variances[:, ODOMETRY_ROTATION]
+    rotation_variance = variances[:, : ODOMETRY_BIAS + 1] @ loops.rotation_variance
+    rotation_variance += LEAST_ROTATION_ERROR**2
+    translation_variance = variances[:, : ODOMETRY_TRANSLATION + 1] @ loops.translation_variance
+    translation_variance += LEAST_TRANSLATION_ERROR**2
+
+    peak = np.sqrt(1.0 + ARBITRARY_ANGLE**2 / rotation_variance)
+    peak *= 1.0 + loops.arbitrary_distance**2 / translation_variance
+    mahalanobis = loops.rotation_error**2 / rotation_variance
+    mahalanobis += 2.0 * loops.translation_error**2 / translation_variance
+    if_true = peak * (1.0 + mahalanobis / DEGREES_OF_FREEDOM) ** (-0.5 * DEGREES_OF_FREEDOM - 1.0)
+
+    odds = np.exp(log_scales[:, [NEAR_MISS_ODDS]])
+    near_miss_peak = ARBITRARY_ANGLE / NEAR_MISS_ANGLE
+    near_miss = near_miss_peak / (1.0 + (loops.rotation_error / NEAR_MISS_ANGLE) ** 2)
+    if_false = (1.0 + odds * near_miss) / (1.0 + odds)
+    return if_true, if_false
 
 
 @dataclass(frozen=True)
 class Model:
-    """Scales are held as logarithms."""
+    """The parameters, and what a fit may do with them. The first four are (6,) logarithms."""
 
-    scales: Array
+    log_scales: Array
     expected: Array
     lowest: Array
     highest: Array
-    shares: Array  # Of true runs, for each class of size.
-    tolerance: float  # The caller calls a loop true that is open by this angle, or share.
-    discount: float  # DISCOUNT while neither weights nor a fit have given the odometry's noise.
-    score: float = -math.inf  # The log posterior, against all loops being arbitrary.
+    shares: Array  # `p`, for each class of size.
+    tolerance: float  # Radians within which the caller calls a loop true. Zero if it does not.
+    odometry_discount: float  # UNKNOWN_ODOMETRY_DISCOUNT, or 1 once that noise is known.
+    score: float | None = None  # None until it is fitted. Zero is "all loops are arbitrary".
 
     @staticmethod
-    def prior(units: Units, scale: float | None) -> Model:
-        """A given `scale` is the noise of rotations, and is not fitted."""
-        turn, shift = units.turn.deviation, units.shift.deviation
-        turn = turn if turn < 1.0 else math.inf  # Such weights can only be relative.
-        stated = np.array([turn, turn, math.inf, shift, shift, math.inf])
-        expected = np.log(np.where(stated < math.inf, stated, USUAL))
-        lowest, highest = np.log(1e-3 * USUAL), np.maximum(np.log(HIGHEST), expected)
-        if scale:
-            highest[:3] = lowest[:3] = math.log(scale), math.log(scale), lowest[BIAS]
-        expected, shares = expected.clip(lowest, highest), np.full(len(RUN_SIZES) + 1, 0.5)
-        discount = 1.0 if scale or turn < 1.0 else DISCOUNT
-        return Model(expected, expected, lowest, highest, shares, 2.0 * (scale or 0.0), discount)
+    def prior(units: Units, inlier_scale: float | None) -> Model:
+        """Before any loop is seen. A given `inlier_scale` is the rotations' noise, and is fixed."""
+        scales = USUAL.copy()
+        if units.stated_rotation_noise is not None:
+            scales[ROTATION_SCALES] = units.stated_rotation_noise
+        if units.translation.deviation is not None:
+            scales[TRANSLATION_SCALES] = units.translation.deviation
+        expected = np.log(scales)
+        lowest = np.log(LOWEST)
+        highest = np.maximum(np.log(HIGHEST), expected)
+        tolerance = 0.0
+        if inlier_scale is not None:
+            highest[ROTATION_SCALES] = lowest[ROTATION_SCALES] = math.log(inlier_scale)
+            highest[ODOMETRY_BIAS] = lowest[ODOMETRY_BIAS]
+            tolerance = TOLERATED_SCALES * inlier_scale
+        expected = expected.clip(lowest, highest)
+        noise_is_known = inlier_scale is not None or units.stated_rotation_noise is not None
+        return Model(
+            log_scales=expected,
+            expected=expected,
+            lowest=lowest,
+            highest=highest,
+            shares=np.full(len(RUN_SIZES) + 1, 0.5),
+            tolerance=tolerance,
+            odometry_discount=1.0 if noise_is_known else UNKNOWN_ODOMETRY_DISCOUNT,
+        )
 
-    def angle(self, of_odometry: bool) -> float:
-        return math.exp(self.scales[ODOMETRY_TURN if of_odometry else CLOSURE_TURN])
+    def scale(self, source: int) -> float:
+        """`s_k` of a source of noise, such as CLOSURE_ROTATION."""
+        return math.exp(self.log_scales[source])
 
     def with_odometry_fixed(self) -> Model:
-        fixed = np.isin(np.arange(len(USUAL)), (ODOMETRY_TURN, BIAS, ODOMETRY_SHIFT))
-        lowest, highest = np.where(fixed, self.scales, [self.lowest, self.highest])
-        return replace(self, lowest=lowest, highest=highest, discount=1.0)
+        """The same, but later fits leave the odometry's noise as it is."""
+        lowest, highest = self.lowest.copy(), self.highest.copy()
+        lowest[ODOMETRY_SCALES] = highest[ODOMETRY_SCALES] = self.log_scales[ODOMETRY_SCALES]
+        return replace(self, lowest=lowest, highest=highest, odometry_discount=1.0)
 
     def evidence(self, loops: Loops) -> Array:
-        """For each loop, the log of its likelihood if true over that if false."""
-        true, false = _likelihoods(loops, self.scales[None])
-        return np.log(true[0] / false[0])
+        """For each loop, `log(L_true / L_false)`."""
+        if_true, if_false = _likelihoods(loops, self.log_scales[None])
+        return np.log(if_true[0] / if_false[0])
 
     def log_odds(self, loops: Loops) -> Array:
-        share = self.shares[np.digitize(loops.closures, RUN_SIZES)]
-        odds = self.evidence(loops) + np.log(share / (1.0 - share))
-        opening = 0.5 * loops.gap / loops.arbitrary_gap
-        tolerated = (loops.angle < self.tolerance) & (opening < max(self.tolerance, 0.1))
-        return np.where(tolerated, np.maximum(odds, SURE), odds)
+        """For each loop, that it is true. One within the caller's tolerance is at least SURE."""
+        share = self.shares[loops.size_class]
+        log_odds = self.evidence(loops) + np.log(share / (1.0 - share))
+        opening = 0.5 * loops.translation_error / loops.arbitrary_distance  # Of the loop's size.
+        tolerated = loops.rotation_error < self.tolerance
+        tolerated &= opening < max(self.tolerance, LEAST_TOLERATED_OPENING)
+        return np.where(tolerated, np.maximum(log_odds, SURE), log_odds)
 
     def fitted(self, loops: Loops) -> Sliced[Model]:
-        """The likeliest scales and shares: from a grid the first time, and else from these."""
-        sizes, best = np.digitize(loops.closures, RUN_SIZES), self
-        strides = (1 + np.bincount(sizes) // MOST_SAMPLES)[sizes]  # A rare class is taken whole.
-        chosen = np.flatnonzero(np.arange(len(sizes)) % strides == 0)
-        sample, stride = Loops(*(column[..., chosen] for column in loops)), strides[chosen]
-        for shift, misses in product((-4, -2, 0, 2, 4), (0, -5)) if self.score == -math.inf else ():
-            grid = self.scales + np.arange(-6, 7)[:, None] * TURNS + (0, 0, 0, shift, shift, misses)
-            best = max(best, self._best_of(grid, sample, stride), key=lambda model: model.score)
-            yield
-        moves = np.vstack([np.eye(len(USUAL)), TURNS, SHIFTS, [0, 1, -1, 0, 0, 0]])
-        moves = np.vstack([0.0 * TURNS, moves, -moves])
-        for step in (1.0, 0.25):
+        """The model of the highest score, by a pattern search from this one.
+
+        The score has several peaks, so a first fit starts from the best point of a grid.
+        """
+        sample = _Sample.of(loops)
+        best = self
+        if self.score is None:
+            best = yield from self._best_on_grid(sample)
+        for stride in STRIDES:
             reached = -math.inf
             for _ in range(MOST_MOVES):
-                best = best._best_of(best.scales + step * moves, sample, stride)
+                score, best = best._best_of(best.log_scales + stride * _DIRECTIONS, sample)
                 yield
-                if best.score < reached + NEGLIGIBLE:
+                if score < reached + NEGLIGIBLE_GAIN:
                     break
-                reached = best.score
+                reached = score
         return best
 
-    def _best_of(self, scales: Array, loops: Loops, weight: Array) -> Model:
-        """Each row of `scales` is a candidate, and each loop stands for its `weight` of them."""
-        scales = scales.clip(self.lowest, self.highest)
-        true, false = _likelihoods(loops, scales)
-        true[:, loops.angle_variance[:BIAS].argmax(axis=0) == ODOMETRY_TURN] *= self.discount
-        sizes = np.digitize(loops.closures, RUN_SIZES)
-        members = weight[:, None] * np.eye(len(self.shares))[sizes]
-        counts, shares = members.sum(axis=0), np.full((len(scales), len(self.shares)), 0.5)
-        # Expectation-maximisation. One true run is imagined, spread over the classes, and in each
-        # class one more that is as true as runs are overall, or more so the longer it is.
-        imagined, roots = counts / max(counts.sum(), 1.0), 1.0 / np.array([1, *RUN_SIZES])
-        for _ in range(5):
-            mixed = false + shares[:, sizes] * (true - false)
-            found = (shares[:, sizes] * true / mixed) @ members + imagined
-            overall = found.sum(axis=1, keepdims=True) / (counts.sum() + 1.5)
-            shares = (found + overall**roots) / (counts + imagined + 1.0)
-        excess = scales - self.expected
-        surprise = np.where(excess > 0.0, 0.5 * excess**2, -CAUTION * excess)
-        scores = np.log(mixed) @ weight - surprise.sum(axis=1)
+    def _best_on_grid(self, sample: _Sample) -> Sliced[Model]:
+        best, best_score = self, -math.inf
+        for translation, near_miss in product(GRID_TRANSLATION, GRID_NEAR_MISS):
+            offsets = np.zeros((len(GRID_ROTATION), PARAMETERS))
+            offsets[:, ROTATION_SCALES] = GRID_ROTATION[:, None]
+            offsets[:, TRANSLATION_SCALES] = translation
+            offsets[:, NEAR_MISS_ODDS] = near_miss
+            score, model = self._best_of(self.log_scales + offsets, sample)
+            if score > best_score:
+                best, best_score = model, score
+            yield
+        return best
+
+    def _best_of(self, candidates: Array, sample: _Sample) -> tuple[float, Model]:
+        """The highest score among (c, 6) rows of parameters, and the model that has it."""
+        candidates = candidates.clip(self.lowest, self.highest)
+        if_true, if_false = _likelihoods(sample.loops, candidates)
+        if_true[:, sample.mostly_odometry] *= self.odometry_discount
+        shares, mixture = _fit_shares(if_true, if_false, sample)
+        excess = candidates - self.expected
+        penalty = np.where(excess > 0.0, 0.5 * excess**2, -OVERSTATED_NOISE_PENALTY * excess)
+        scores = np.log(mixture) @ sample.weights - penalty.sum(axis=1)
         best = int(scores.argmax())
-        return replace(self, scales=scales[best], shares=shares[best], score=float(scores[best]))
+        score = float(scores[best])
+        return score, replace(self, log_scales=candidates[best], shares=shares[best], score=score)
 
 
-def _likelihoods(loops: Loops, scales: Array) -> tuple[Array, Array]:
-    """Of each loop (columns) under each row of `scales`, if true and if false.
+class _Sample(NamedTuple):
+    """The k loops that a fit looks at: about MOST_SAMPLES of each class, or all of a rare one."""
 
-    Both are relative to an arbitrary loop's. Noise as wide as that never has a ratio above 1, so
-    "all are true, and the odometry is terrible" cannot beat "none is true".
+    loops: Loops
+    weights: Array  # (k,) how many loops each stands for
+    size_class: Array  # (k,)
+    mostly_odometry: Array  # (k,) whether the odometry gives more rotation variance than closures
+
+    @staticmethod
+    def of(loops: Loops) -> _Sample:
+        size_class = loops.size_class
+        spacing = (1 + np.bincount(size_class) // MOST_SAMPLES)[size_class]
+        chosen = np.flatnonzero(np.arange(len(size_class)) % spacing == 0)
+        loops = Loops(*(column[..., chosen] for column in loops))
+        variance = loops.rotation_variance
+        mostly_odometry = variance[ODOMETRY_ROTATION] > variance[CLOSURE_ROTATION]
+        return _Sample(loops, spacing[chosen], size_class[chosen], mostly_odometry)
+
+
+def _fit_shares(if_true: Array, if_false: Array, sample: _Sample) -> tuple[Array, Array]:
+    """The (c, classes) shares `p`, and the (c, k) mixtures `p L_true + (1 - p) L_false`.
+
+    It is expectation-maximisation, with pseudo-counts that keep a share from 0 and 1. One true run
+    is imagined, spread over the classes. Each class gets one more, which is true with the overall
+    share to the power 1 / size: the longer a run, the less likely that it agrees by chance.
     """
-    variances = np.exp(2.0 * scales)
-    variances[:, BIAS] *= variances[:, ODOMETRY_TURN]
-    angle = variances[:, :3] @ loops.angle_variance + LEAST_ANGLE**2
-    gap = variances[:, :5] @ loops.gap_variance + LEAST_GAP**2
-    peak = np.sqrt(1.0 + ARBITRARY_ANGLE**2 / angle) * (1.0 + loops.arbitrary_gap**2 / gap)
-    misfit = loops.angle**2 / angle + 2.0 * loops.gap**2 / gap  # A gap has two axes that count.
-    true = peak * (1.0 + misfit / FREEDOM) ** (-0.5 * FREEDOM - 1.0)
-    odds = np.exp(scales[:, [NEAR_MISSES]])
-    near = ARBITRARY_ANGLE / NEAR_MISS / (1.0 + (loops.angle / NEAR_MISS) ** 2)
-    return true, (1.0 + odds * near) / (1.0 + odds)
+    size_class = sample.size_class
+    smallest_sizes = np.array([1, *RUN_SIZES])
+    membership = sample.weights[:, None] * np.eye(len(smallest_sizes))[size_class]
+    counts = membership.sum(axis=0)
+    imagined = counts / max(counts.sum(), 1.0)
+    total = counts.sum() + 1.5  # With the imagined true run, and half a false one.
+    exponents = 1.0 / smallest_sizes
+    shares = np.full((len(if_true), len(smallest_sizes)), 0.5)
+    for _ in range(SHARE_ITERATIONS):
+        share = shares[:, size_class]
+        mixture = if_false + share * (if_true - if_false)
+        true_counts = (share * if_true / mixture) @ membership + imagined
+        overall = true_counts.sum(axis=1, keepdims=True) / total
+        shares = (true_counts + overall**exponents) / (counts + imagined + 1.0)
+    return shares, mixture

@@ -1,7 +1,10 @@
 """Runs of loop closures: neighbours along the odometry at both ends, that agree with each other.
 
-A run is true or false as a whole. Its members vouch for each other, so it is tested as one.
+A run is true or false as a whole. Its members would vouch for each other, so it is tested as one.
 Two closures agree if the loop that they make with the odometry between them is likely true.
+
+A *trip* is one connected piece of odometry. Nothing predicts a run between two trips, so the search
+starts with those that the most other closures between the same trips agree with.
 """
 
 from __future__ import annotations
@@ -12,143 +15,233 @@ import numpy as np
 
 from rcd_ros.geometry.quaternions import angles, inverses, products, rotated
 from rcd_ros.geometry.vectors import squares
-from rcd_ros.graph.network import Graph
+from rcd_ros.graph.dead_reckoning import chain_poses
+from rcd_ros.graph.forest import join, order_along, spanning_forest
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
-from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.poses.positions import fit_positions, world_offsets
-from rcd_ros.solver.robust.edges import ScaledEdges
+from rcd_ros.solver.poses.positions import world_offsets
 from rcd_ros.solver.robust.model import MOST_SAMPLES, SURE, Loops, Model, extent_of
-from rcd_ros.solver.robust.odometry import join, order_along, spanning_forest
+from rcd_ros.solver.robust.scaled_edges import ScaledEdges
 
-REACH = 16  # Poses between neighbouring closures of a run.
+# Poses between neighbouring closures of a run. More bridges sparse closures, over a looser test.
+REACH = 16
 LONGEST = 128  # Poses in a run. Over more, drift would blur what its members have in common.
-VOTERS = 64  # Runs that each run between two trips is compared with.
+NEIGHBOURS = 4  # That a closure is compared with. More let a run reach past more false ones.
+VOTERS = 64  # Runs that each run between two trips is compared with, the longest first.
+MOST_STEP_VARIANCE = 1e8  # More would round away all that follows it in a running sum.
 PAIRS_PER_SLICE = 4000
 
 
 @dataclass(frozen=True)
 class Runs:
-    trusted: Array  # For each edge.
-    sign: Array  # For each edge: -1 where it points back along the odometry.
-    closures: Array  # The edges that are not trusted.
-    run: Array  # For each closure.
-    sizes: Array  # For each run.
-    first: Array  # The runs to start from: those that join the trips with the most support.
+    """How m edges fall into odometry and c closures, and the closures into k runs."""
+
+    trusted: Array  # (m,) whether the edge is odometry, and so is always kept
+    direction: Array  # (m,) -1 where the edge points back along the odometry, and else 1
+    closures: Array  # (c,) the indices of the edges that are judged
+    run_of: Array  # (c,) each closure's run
+    sizes: Array  # (k,)
+    initial: Array  # (k,) whether the search starts with this run
 
     def singly(self, edges: Array) -> Runs:
         """The closures in the mask `edges`, each a run of its own."""
-        closures = self.closures[edges[self.closures]]
-        ones = np.ones(len(closures), int)
-        return Runs(self.trusted, self.sign, closures, np.arange(len(closures)), ones, ones > 0)
+        return _single_runs(self.trusted, self.direction, self.closures[edges[self.closures]])
 
-    def any(self, edges: Array) -> Array:
-        """For each run, whether the mask `edges` has one of its members."""
-        return np.bincount(self.run, edges[self.closures], len(self.sizes)) > 0
+    def with_any(self, edges: Array) -> Array:
+        """A mask of the runs that have a member in the mask `edges`."""
+        return np.bincount(self.run_of, edges[self.closures], len(self.sizes)) > 0
 
     def members(self, runs: Array) -> Array:
-        """A mask of the edges in the mask `runs`."""
-        return np.bincount(self.closures, runs[self.run], len(self.trusted)) > 0
+        """A mask of the edges that are members of the mask `runs`."""
+        return np.bincount(self.closures, runs[self.run_of], len(self.trusted)) > 0
 
 
-class _DeadReckoning:
-    """Each edge as a claim that the world should turn by `turn`, and take `start` to `end`."""
+def _single_runs(trusted: Array, direction: Array, closures: Array) -> Runs:
+    count = len(closures)
+    sizes, initial = np.ones(count, int), np.ones(count, bool)
+    return Runs(trusted, direction, closures, np.arange(count), sizes, initial)
 
-    def prepare(self, edges: ScaledEdges, tree: Array, trips: Graph) -> Sliced[None]:
-        graph, self.place = edges.graph, order_along(trips)
+
+@dataclass(frozen=True)
+class _Corrections:
+    """Each edge as a claim on the map that the odometry alone gives, in the world frame.
+
+    The claim is that the edge's later end should turn by `rotation`, and move from `start` to
+    `end`. Closures that agree claim the same rigid motion, but for the noise between them.
+    """
+
+    trips: Array  # (m, 2) the trips of the earlier and the later end, named by their first nodes
+    places: Array  # (m, 2) those ends' places along the odometry
+    points_back: Array  # (m,) whether the edge's source is its later end
+    rotation: Array  # (m, 4)
+    start: Array  # (m, 3)
+    end: Array  # (m, 3)
+    noise: Array  # (3, m) variance of the rotation, its deviation, variance of the translation
+    noise_so_far: Array  # (3, n) the same, summed along the odometry up to each place
+    extent: float
+
+    @staticmethod
+    def of(edges: ScaledEdges, trusted: Array) -> Sliced[_Corrections]:
+        graph = edges.graph
+        in_forest = spanning_forest(graph, trusted)
+        forest = graph.with_edges(in_forest)
         yield
-        rotations = spanning_tree(trips)
-        offsets = world_offsets(graph.pairs, edges.translations, rotations)
-        positions = yield from fit_positions(trips, offsets[tree])
-        self.back = back = np.diff(self.place[graph.pairs])[:, 0] < 0
-        self.ends = np.where(back[:, None], graph.pairs[:, ::-1], graph.pairs)
-        self.turn, self.extent = residuals(graph, rotations), extent_of(positions)
+        place = order_along(forest)
         yield
-        self.start, self.end = positions[graph.pairs[:, 1]], positions[graph.pairs[:, 0]] + offsets
-        self.turn[back] = inverses(self.turn[back])
-        self.start[back], self.end[back] = self.end[back], self.start[back]
+        positions, rotations = chain_poses(forest, edges.translations[in_forest])
         yield
-        self.noise = 1.0 / np.array([graph.weights, graph.weights**0.5, edges.translation_weights])
-        steps = np.minimum(self.noise[:, tree], 1e8)  # More would round away all that follows.
-        later = self.place[trips.pairs].max(axis=1)
-        self.summed = np.array([np.bincount(later, row, graph.nodes).cumsum() for row in steps])
+        sources, targets = graph.pairs.T
+        back = place[targets] < place[sources]
+        ends = np.where(back[:, None], graph.pairs[:, ::-1], graph.pairs)
+        rotation = residuals(graph, rotations)
+        rotation[back] = inverses(rotation[back])
+        yield
+        start = positions[targets]
+        end = positions[sources] + world_offsets(graph.pairs, edges.translations, rotations)
+        start[back], end[back] = end[back], start[back]
+        yield
+        noise = 1.0 / np.array([graph.weights, graph.weights**0.5, edges.translation_weights])
+        step_noise = np.minimum(noise[:, in_forest], MOST_STEP_VARIANCE)
+        step_places = place[forest.pairs].max(axis=1)
+        so_far = [np.bincount(step_places, row, graph.nodes).cumsum() for row in step_noise]
+        return _Corrections(
+            trips=forest.anchor[ends],
+            places=place[ends],
+            points_back=back,
+            rotation=rotation,
+            start=start,
+            end=end,
+            noise=noise,
+            noise_so_far=np.array(so_far),
+            extent=extent_of(positions),
+        )
 
-    def loops(self, a: Array, b: Array) -> Loops:
-        angle = angles(products(self.turn[a], inverses(self.turn[b])))
-        lever = self.start[b] - self.start[a]
-        gap = np.sqrt(squares(self.end[a] + rotated(self.turn[a], lever) - self.end[b]))
-        first, second = (self.summed[:, self.place[self.ends[edge]]] for edge in (a, b))
-        path, own = np.abs(first - second).sum(axis=2), self.noise[:, a] + self.noise[:, b]
-        turning = np.array([own[0], path[0], path[1] ** 2])
-        shifting = np.vstack([0.5 * squares(lever) * turning, own[2], path[2]])
-        return Loops(angle, gap, turning, shifting, np.full(len(a), self.extent), np.ones(len(a)))
+    def loops(self, pairs: Array) -> Loops:
+        """The loops that (k, 2) `pairs` of closures make with the odometry between their ends."""
+        a, b = pairs.T
+        lever_arm = self.start[b] - self.start[a]
+        end_by_a = self.end[a] + rotated(self.rotation[a], lever_arm)
+        between = self.noise_so_far[:, self.places[a]] - self.noise_so_far[:, self.places[b]]
+        odometry_rotation, odometry_bias, odometry_translation = np.abs(between).sum(axis=2)
+        closure_rotation, _, closure_translation = self.noise[:, a] + self.noise[:, b]
+        rotation_variance = np.array([closure_rotation, odometry_rotation, odometry_bias**2])
+        # Half of the rotation noise acts at each end of the lever arm.
+        lever_variance = 0.5 * squares(lever_arm) * rotation_variance
+        return Loops(
+            rotation_error=angles(products(self.rotation[a], inverses(self.rotation[b]))),
+            translation_error=np.sqrt(squares(end_by_a - self.end[b])),
+            rotation_variance=rotation_variance,
+            translation_variance=np.vstack(
+                [lever_variance, closure_translation, odometry_translation]
+            ),
+            extent=np.full(len(pairs), self.extent),
+            closures=np.ones(len(pairs)),
+        )
 
     def agree(self, prior: Model, pairs: Array, surely: bool) -> Sliced[Array]:
-        """Whether each two closures do, under the model that these `pairs` make likeliest."""
-        model = yield from prior.fitted(self.loops(*pairs[:: 1 + len(pairs) // MOST_SAMPLES].T))
+        """Whether each two closures agree, under the model that these `pairs` make likeliest."""
+        sample = pairs[:: 1 + len(pairs) // MOST_SAMPLES]
+        model = yield from prior.fitted(self.loops(sample))
         agreeing = []
         for some in np.array_split(pairs, 1 + len(pairs) // PAIRS_PER_SLICE):
-            loops = self.loops(*some.T)
+            loops = self.loops(some)
             agreeing.append(model.evidence(loops) > SURE if surely else model.log_odds(loops) > 0.0)
             yield
         return np.concatenate(agreeing)
 
 
 def find_runs(edges: ScaledEdges, trusted: Array, prior: Model) -> Sliced[Runs]:
+    """Group the edges that are not `trusted`. Without odometry each is a run, and all start."""
     graph, closures = edges.graph, np.flatnonzero(~trusted)
     if not trusted.any():
-        ones = np.ones(graph.edges, int)
-        return Runs(trusted, ones, closures, closures, ones, ~trusted)
-    tree = spanning_forest(graph, trusted)
-    trips, seen = graph.with_edges(tree), _DeadReckoning()
-    yield
-    yield from seen.prepare(edges, tree, trips)
-    between = trips.anchor[seen.ends].astype(np.int64) @ (graph.nodes, 1)  # Names the two trips.
+        return _single_runs(trusted, np.ones(graph.edges, int), closures)
+    corrections = yield from _Corrections.of(edges, trusted)
+
     voting = closures[edges.has_rotation[closures]]
-    near = voting[(yield from _neighbours(*seen.place[seen.ends[voting]].T))]
-    near = near[between[near[:, 0]] == between[near[:, 1]]]
-    agreeing = near[(yield from seen.agree(prior, near, surely=False))]
-
-    linked, later = join(graph.edges, agreeing)[0][closures], seen.place[seen.ends[closures, 1]]
-    begins = np.full(graph.edges, graph.nodes)
-    np.minimum.at(begins, linked, later)
-    pieces = linked + graph.edges * ((later - begins[linked]) // LONGEST)
-    leaders, run = np.unique(pieces, return_index=True, return_inverse=True)[1:]
+    near = voting[(yield from _neighbours(corrections.places[voting]))]
+    same_trips = (corrections.trips[near[:, 0]] == corrections.trips[near[:, 1]]).all(axis=1)
+    near = near[same_trips]
+    agreeing = near[(yield from corrections.agree(prior, near, surely=False))]
+    leaders, run_of = _group(edges, corrections, closures, agreeing)
     yield
-    sizes, leaders = np.bincount(run), closures[leaders]  # One member of each run.
-    ends = trips.anchor[seen.ends[leaders]]
-    links = np.flatnonzero((ends[:, 0] != ends[:, 1]) & edges.has_rotation[leaders])
-    support = yield from _support(seen, prior, leaders[links], between, sizes[links])
-    links = links[np.argsort(-support, kind="stable")]
-    first = np.zeros(len(sizes), bool)
-    first[links] = join(graph.nodes, ends[links])[1]
-    return Runs(trusted, np.where(seen.back, -1, 1), closures, run, sizes, first)
+
+    sizes = np.bincount(run_of)
+    initial = yield from _runs_that_join_trips(edges, corrections, prior, leaders, sizes)
+    direction = np.where(corrections.points_back, -1, 1)
+    return Runs(trusted, direction, closures, run_of, sizes, initial)
 
 
-def _neighbours(low: Array, high: Array) -> Sliced[Array]:
-    """Pairs of closures whose ends are both close, a few for each."""
-    found = []
+def _neighbours(places: Array) -> Sliced[Array]:
+    """Pairs of rows of the (c, 2) `places` that are within REACH at both ends, a few for each.
+
+    Closures are binned by their earlier end, and sorted by their later end within a bin. A second
+    pass, with the bins moved by half, finds the neighbours that the first has parted.
+    """
+    earlier, later = places.T
+    count = max(len(places), 1)
+    found = []  # The pair (a, b) as a * count + b.
     for offset in (0, REACH):
         yield
-        order = np.lexsort((low, high, (low + offset) // (2 * REACH)))
-        for a, b in ((order[:-gap], order[gap:]) for gap in (1, 2, 3, 4)):
-            close = (np.abs(low[a] - low[b]) <= REACH) & (np.abs(high[a] - high[b]) <= REACH)
-            found.append(a[close] * len(low) + b[close])
+        order = np.lexsort((earlier, later, (earlier + offset) // (2 * REACH)))
+        for distance in range(1, NEIGHBOURS + 1):
+            a, b = order[:-distance], order[distance:]
+            close = np.abs(earlier[a] - earlier[b]) <= REACH
+            close &= np.abs(later[a] - later[b]) <= REACH
+            found.append(a[close] * count + b[close])
     yield
     codes = np.sort(np.concatenate(found))  # `unique` would hash them, and hold the GIL meanwhile.
-    return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], max(len(low), 1)))
+    distinct = codes[np.diff(codes, prepend=-1) > 0]
+    return np.column_stack(np.divmod(distinct, count))
+
+
+def _group(
+    edges: ScaledEdges, corrections: _Corrections, closures: Array, agreeing: Array
+) -> tuple[Array, Array]:
+    """Link the `agreeing` pairs of edges, and cut each group into runs of LONGEST poses.
+
+    Returns the first member of each run, and the run of each closure.
+    """
+    graph = edges.graph
+    group_of_edge, _ = join(graph.edges, agreeing)
+    group = group_of_edge[closures]
+    later = corrections.places[closures, 1]
+    group_begins = np.full(graph.edges, graph.nodes)
+    np.minimum.at(group_begins, group, later)
+    piece = (later - group_begins[group]) // LONGEST
+    _, firsts, run_of = np.unique(
+        piece * graph.edges + group, return_index=True, return_inverse=True
+    )
+    return closures[firsts], run_of
+
+
+def _runs_that_join_trips(
+    edges: ScaledEdges, corrections: _Corrections, prior: Model, leaders: Array, sizes: Array
+) -> Sliced[Array]:
+    """A mask of the runs that join the trips without a loop, those with the most support first.
+
+    Each run is represented by one member, its leader.
+    """
+    nodes, trips = edges.graph.nodes, corrections.trips[leaders]
+    between = np.flatnonzero((trips[:, 0] != trips[:, 1]) & edges.has_rotation[leaders])
+    trip_pair = trips[between].astype(np.int64) @ (nodes, 1)  # One number for the two trips.
+    support = yield from _support(corrections, prior, leaders[between], trip_pair, sizes[between])
+    between = between[np.argsort(-support, kind="stable")]
+    _, joins = join(nodes, trips[between])
+    chosen = np.zeros(len(sizes), bool)
+    chosen[between] = joins
+    return chosen
 
 
 def _support(
-    seen: _DeadReckoning, prior: Model, links: Array, between: Array, votes: Array
+    corrections: _Corrections, prior: Model, leaders: Array, trip_pair: Array, sizes: Array
 ) -> Sliced[Array]:
-    """Each link's own `votes`, and those of the links `between` the same trips that agree."""
-    trips = between[links]
-    order = np.lexsort((-votes, trips))
-    first, last = np.searchsorted(trips[order], [trips, trips + 1])
-    link, rank = np.nonzero(np.arange(VOTERS) < (last - first)[:, None])
-    pairs = np.column_stack([link, order[first[link] + rank]])
-    link, voter = pairs[pairs[:, 0] != pairs[:, 1]].T
-    agrees = yield from seen.agree(prior, links[np.column_stack([link, voter])], surely=True)
-    return votes + np.bincount(link, agrees * votes[voter], len(links))
+    """Each run's size, plus the sizes of the runs of the same `trip_pair` that surely agree."""
+    order = np.lexsort((-sizes, trip_pair))
+    first, last = np.searchsorted(trip_pair[order], [trip_pair, trip_pair + 1])
+    run, rank = np.nonzero(np.arange(VOTERS) < (last - first)[:, None])
+    pairs = np.column_stack([run, order[first[run] + rank]])
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    agrees = yield from corrections.agree(prior, leaders[pairs], surely=True)
+    run, voter = pairs[agrees].T
+    return sizes + np.bincount(run, sizes[voter], len(leaders))

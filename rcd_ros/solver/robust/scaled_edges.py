@@ -1,0 +1,122 @@
+"""The edges to be judged, in units that make any graph look alike.
+
+Weights are relative to the median edge's, so an edge's variance is a fitted scale squared over its
+weight. Lengths are in *steps*: multiples of the typical length of a translation.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rcd_ros.geometry.vectors import squares
+from rcd_ros.graph.network import Graph
+from rcd_ros.graph.odometry import least_rotation_weight
+from rcd_ros.graph.records import LEAST_TRANSLATION_WEIGHT
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.slices import Sliced
+
+# Of an unknown rotation or translation: too small to have a say, yet the solves stay regular.
+NO_WEIGHT = 1e-14
+FARTHEST = 1e6  # Steps. A translation is cut to this, so that no square overflows.
+STEP_PERCENTILE = 90  # Longer translations count as this long, lest a few absurd ones set the step.
+
+
+class WeightUnit(NamedTuple):
+    """Makes the weights of rotations, or those of translations, relative."""
+
+    median: float
+    least_known: float  # Below this weight, an edge measures nothing.
+    deviation: float | None  # What the median edge states, in radians or steps. None if all are 1.
+
+    @staticmethod
+    def of(weights: Array, least_known: float, length: float = 1.0) -> WeightUnit:
+        """The deviation is given in multiples of `length`."""
+        known = weights[weights >= least_known]
+        median = float(np.median(known)) if len(known) else 1.0
+        states_noise = (known != 1).any()
+        return WeightUnit(median, least_known, median**-0.5 / length if states_noise else None)
+
+    def relative(self, weights: Array) -> Array:
+        """An edge that states no weight, as NaN, counts as a median one."""
+        weights = np.where(np.isnan(weights), self.median, weights)
+        ratios = np.where(weights >= self.least_known, weights / self.median, 0.0)
+        return ratios.clip(NO_WEIGHT, 1.0 / NO_WEIGHT)
+
+
+_NO_TRANSLATIONS = WeightUnit(median=1.0, least_known=math.inf, deviation=None)
+
+
+class Units(NamedTuple):
+    """Those of one graph. They serve for the edges that it gains later too."""
+
+    rotation: WeightUnit
+    translation: WeightUnit
+    step: float | None  # The typical length of a translation. None if translations are not judged.
+
+    @property
+    def stated_rotation_noise(self) -> float | None:
+        """Radians. Weights that state a radian or more can only be relative, and state nothing."""
+        deviation = self.rotation.deviation
+        return deviation if deviation is not None and deviation < 1.0 else None
+
+    def in_steps(self, translations: Array) -> Array:
+        """(m, 3) to (m, 3), with zero for what is unknown or not judged."""
+        if self.step is None:
+            return np.zeros(translations.shape)
+        farthest = FARTHEST * self.step
+        return np.nan_to_num(translations).clip(-farthest, farthest) / self.step
+
+
+@dataclass(frozen=True)
+class ScaledEdges:
+    """Weights are relative to the median, and lengths are in steps."""
+
+    graph: Graph  # Without priors, which the variances of predictions would not reflect.
+    translations: Array  # (m, 3) in the frame of the edge's source
+    translation_weights: Array  # (m,)
+    units: Units
+
+    @property
+    def has_rotation(self) -> Array:
+        return self.graph.weights > NO_WEIGHT
+
+
+def known_translation_weights(translations: Array, weights: Array) -> Array:
+    """The (m,) `weights`, with zero where the (m, 3) translation is NaN."""
+    return np.where(np.isnan(translations).any(axis=1), 0.0, weights)
+
+
+def scale_edges(snapshot: Snapshot, with_translations: bool) -> Sliced[ScaledEdges]:
+    """Find the units of a graph, and give its edges in them."""
+    rotation = WeightUnit.of(snapshot.weights, least_rotation_weight(snapshot.weights))
+    weights = rotation.relative(snapshot.weights)
+    yield
+    graph = Graph(len(snapshot.ids), snapshot.pairs, snapshot.measured, weights, snapshot.given)
+    yield
+    stated = known_translation_weights(snapshot.translations, snapshot.translation_weights)
+    unknown = stated < LEAST_TRANSLATION_WEIGHT
+    translations = np.where(unknown[:, None], 0.0, snapshot.translations)
+    step = _typical_length(translations) if with_translations else None
+    yield
+    translation = _NO_TRANSLATIONS
+    if step is not None:
+        translation = WeightUnit.of(stated, LEAST_TRANSLATION_WEIGHT, step)
+    units = Units(rotation, translation, step)
+    yield
+    return ScaledEdges(graph, units.in_steps(translations), translation.relative(stated), units)
+
+
+def _typical_length(translations: Array) -> float | None:
+    """A trimmed mean over the translations that are not zero. None if all are."""
+    largest = np.abs(translations).max(axis=1)
+    moves = largest > 0.0
+    if not moves.any():
+        return None
+    largest = largest[moves]  # Dividing by it first keeps the squares in range, in any unit.
+    lengths = largest * np.sqrt(squares(translations[moves] / largest[:, None]))
+    return float(np.minimum(lengths, np.percentile(lengths, STEP_PERCENTILE)).mean())
