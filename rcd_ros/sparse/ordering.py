@@ -1,8 +1,17 @@
 """A fill-reducing elimination order: approximate minimum degree, in slices.
 
-The method is Amestoy, Davis and Duff's. An eliminated node becomes an *element*, which stands
-for the clique of its neighbours. A node that is left is a *variable*, whose list holds its
-elements and then its other neighbours. Variables with equal lists merge, and add their *mass*.
+The method is Amestoy, Davis and Duff's. It always eliminates a node with the fewest neighbours, the
+*pivot*. That joins those neighbours into a clique, whose edges are never written out:
+
+- An eliminated node becomes an *element*, whose list holds the members of its clique. A new element
+  absorbs the elements of its pivot, since it contains their cliques.
+- A node that is left is a *variable*. Its list holds its elements, and then its other neighbours.
+- Variables with equal lists merge, and are eliminated together. A variable's *mass* is the number
+  of nodes that it stands for, and degrees are sums of masses.
+- A variable's degree is an upper bound, in which overlaps between its older elements count twice.
+
+All lists are runs of one array, `pool`. `heads[d]` begins a doubly linked list of the variables of
+degree `d`. The rest is in the table `nodes`, and in `counters`, which last from slice to slice.
 """
 
 from __future__ import annotations
@@ -14,224 +23,319 @@ from rcd_ros.runtime.jit import Array, inlined, kernel
 from rcd_ros.runtime.slices import Sliced, spans
 from rcd_ros.sparse.memory import copied, filled
 
-# One row of 16 for each node, which is one cache line.
-BEGIN, LENGTH, ELEMENTS, MASS, DEGREE, NEXT, PREVIOUS, MARK = range(8)
-OUTSIDE, LIVE, FOLLOWER, LAST, HASH, SAME_HASH, PROBE, HASH_HEAD = range(8, 16)
-# The counters that carry over from one slice to the next.
-TOP, DONE, LEFT, LEAST, TAG, PROBE_TAG, ENTRIES = range(7)
+# The columns of `nodes`. A row of 16 numbers of 32 bits is one cache line.
+BEGIN = 0  # Where the node's list begins in `pool`.
+LENGTH = 1  # Of that list.
+ELEMENTS = 2  # How many entries at the front of a variable's list are elements.
+MASS = 3  # Zero once the node is eliminated, or merged into another.
+DEGREE = 4  # Of a variable. For an element, the mass of its clique.
+NEXT = 5  # The next variable of the same degree,
+PREVIOUS = 6  # and the one before.
+MARK = 7  # The stamp of the latest pivot that visited the node.
+OUTSIDE = 8  # The mass of an element's clique that is outside the pivot's.
+LIVE = 9  # 1 for an element that has not been absorbed, else 0.
+NEXT_MERGED = 10  # The chain of the nodes that were merged into a variable,
+LAST_MERGED = 11  # and its end.
+HASH = 12  # Of a variable's list.
+NEXT_IN_BUCKET = 13  # The next variable in the same bucket of the hash table.
+COMPARED = 14  # The stamp of the latest comparison whose first list held this node.
+BUCKET_HEAD = 15  # The hash table itself: the first variable in the bucket of this row's number.
+NODE_COLUMNS = 16
 
+# The numbers in `counters`.
+POOL_USED = 0
+ORDERED = 1  # Nodes that have their place in the order, hubs aside.
+REMAINING = 2  # Nodes that have none yet.
+LEAST_DEGREE = 3  # No variable has less.
+PIVOT_STAMP = 4  # Stamps count up, so that marks need no clearing.
+COMPARISON_STAMP = 5
+ENTRIES = 6  # Of the factor so far, or somewhat fewer.
+COUNTERS = 7
+
+NONE = -1  # The end of a linked list.
+HASH_MASK = 0x7FFFFFFF  # What fits in the table.
+BUCKETS_PER_VARIABLE = 4  # More mean fewer collisions, but more rows of `nodes` to fetch.
 SLICE = 40_000  # List entries visited between pauses: under a millisecond.
 
-
-@inlined
-def _enlist(node: Array, heads: Array, v: int, degree: int) -> None:
-    node[v, DEGREE], node[v, NEXT], node[v, PREVIOUS] = degree, heads[degree], -1
-    if heads[degree] >= 0:
-        node[heads[degree], PREVIOUS] = v
-    heads[degree] = v
-
-
-@inlined
-def _delist(node: Array, heads: Array, v: int) -> None:
-    before, after = node[v, PREVIOUS], node[v, NEXT]
-    if after >= 0:
-        node[after, PREVIOUS] = before
-    if before >= 0:
-        node[before, NEXT] = after
-    else:
-        heads[node[v, DEGREE]] = after
-
-
-@inlined
-def _emit(node: Array, order: Array, state: Array, v: int) -> None:
-    """Give `v`, and the variables merged into it, the next places in the order."""
-    node[v, MASS] = 0
-    while v >= 0:
-        order[state[DONE]] = v
-        state[DONE] += 1
-        state[LEFT] -= 1
-        v = node[v, FOLLOWER]
-
-
-@kernel
-def _prepare(
-    links: Links, edges: int, v: int,
-    node: Array, heads: Array, pool: Array, hub: Array, state: Array,
-) -> int:  # fmt: skip
-    """List the neighbours of one slice of the nodes below `v`. Returns the lowest of those."""
-    ends, _, _, start, degree, halves = links
-    top, work = state[TOP], 0
-    while v > 0 and work < SLICE:
-        v -= 1
-        work += 4 + degree[v]
-        node[v, BEGIN], node[v, FOLLOWER], node[v, LAST], node[v, HASH_HEAD] = top, -1, v, -1
-        if hub[v]:
-            continue
-        for at in range(start[v], start[v] + degree[v]):
-            other = ends[halves[at] ^ 1]
-            if halves[at] < 2 * edges and not hub[other] and node[other, MARK] != -1 - v:
-                node[other, MARK] = -1 - v
-                pool[top] = other
-                top += 1
-        node[v, LENGTH], node[v, MASS] = top - node[v, BEGIN], 1
-        _enlist(node, heads, v, node[v, LENGTH])
-    state[TOP] = top
-    return v
-
-
-@inlined
-def _gather(node: Array, heads: Array, pool: Array, pivot: int, tag: int, top: int) -> int:
-    """Write the pivot's clique to the pool from `top` on, and absorb the pivot's elements."""
-    begin, elements = node[pivot, BEGIN], node[pivot, ELEMENTS]
-    for k in range(elements + 1):
-        if k == elements:
-            first, last = begin + elements, begin + node[pivot, LENGTH]
-        else:
-            e = pool[begin + k]
-            first, last = node[e, BEGIN], node[e, BEGIN] + node[e, LENGTH] * node[e, LIVE]
-            node[e, LIVE] = 0
-        for at in range(first, last):
-            v = pool[at]
-            if node[v, MASS] > 0 and node[v, MARK] != tag:
-                node[v, MARK] = tag
-                _delist(node, heads, v)
-                pool[top] = v
-                top += 1
-    return top
-
-
-@inlined
-def _prune(node: Array, pool: Array, v: int, pivot: int, tag: int) -> int:
-    """Replace what the new element covers in v's list by the pivot. Returns the mass outside."""
-    begin = node[v, BEGIN]
-    kept, outside, checksum = begin, 0, 0
-    for at in range(begin, begin + node[v, ELEMENTS]):
-        e = pool[at]
-        if node[e, LIVE] and node[e, OUTSIDE] > 0:
-            pool[kept] = e
-            kept, outside, checksum = kept + 1, outside + node[e, OUTSIDE], checksum + e
-        else:
-            node[e, LIVE] = 0
-    split = kept
-    for at in range(begin + node[v, ELEMENTS], begin + node[v, LENGTH]):
-        u = pool[Index(at)]
-        mass = node[u, MASS]
-        if mass > 0 and node[u, MARK] != tag:
-            pool[Index(kept)] = u
-            kept, outside, checksum = kept + 1, outside + mass, checksum + u
-    pool[kept] = pool[split]  # There is room: the list lost the pivot or one of its elements.
-    pool[split] = pivot
-    node[v, ELEMENTS], node[v, LENGTH] = split + 1 - begin, kept + 1 - begin
-    node[v, HASH] = checksum & 0x7FFFFFFF
-    return outside
-
-
-@inlined
-def _merge_twins(node: Array, pool: Array, state: Array, v: int) -> None:
-    """Merge the variables with equal lists in the hash chain that starts at `v`."""
-    while v >= 0:
-        u, marked = node[v, SAME_HASH], False
-        while u >= 0 and node[v, MASS] > 0:
-            length = node[v, LENGTH]
-            if node[u, HASH] == node[v, HASH] and node[u, LENGTH] == length and node[u, MASS] > 0:
-                if not marked:
-                    state[PROBE_TAG] += 1
-                    for at in range(node[v, BEGIN], node[v, BEGIN] + length):
-                        node[pool[at], PROBE] = state[PROBE_TAG]
-                    marked = True
-                shared = 0
-                for at in range(node[u, BEGIN], node[u, BEGIN] + length):
-                    shared += node[pool[at], PROBE] == state[PROBE_TAG]
-                if shared == length:
-                    node[v, MASS] += node[u, MASS]
-                    node[u, MASS] = 0
-                    node[node[v, LAST], FOLLOWER] = u
-                    node[v, LAST] = node[u, LAST]
-            u = node[u, SAME_HASH]
-        v = node[v, SAME_HASH]
-
-
-@kernel
-def _eliminate(node: Array, heads: Array, pool: Array, order: Array, state: Array) -> None:
-    """Go on until the slice is used up, the pool may overflow, or no variable is left."""
-    work = 0
-    while state[LEFT] > 0 and work < SLICE and state[TOP] + state[LEFT] <= len(pool):
-        while heads[state[LEAST]] < 0:
-            state[LEAST] += 1
-        pivot, before = heads[state[LEAST]], state[DONE]
-        _delist(node, heads, pivot)
-        _emit(node, order, state, pivot)
-        state[TAG] += 1
-        tag, first = state[TAG], state[TOP]
-        last = _gather(node, heads, pool, pivot, tag, first)
-
-        for at in range(first, last):  # How much of each other element is outside the new one?
-            v = pool[at]
-            work += 4 + node[v, LENGTH]
-            for entry in range(node[v, BEGIN], node[v, BEGIN] + node[v, ELEMENTS]):
-                e = pool[entry]
-                if node[e, MARK] != tag:
-                    node[e, MARK], node[e, OUTSIDE] = tag, node[e, DEGREE]
-                node[e, OUTSIDE] -= node[v, MASS]
-
-        mass, mask = 0, 0
-        while 2 * mask + 2 <= len(node) and mask < 4 * (last - first):
-            mask = 2 * mask + 1
-        for at in range(first, last):
-            v = pool[at]
-            outside = _prune(node, pool, v, pivot, tag)
-            if outside == 0:  # Nothing but the new clique, so it goes now without more fill.
-                _emit(node, order, state, v)
-                continue
-            mass += node[v, MASS]
-            node[v, DEGREE] = min(node[v, DEGREE], outside)
-            node[v, SAME_HASH] = node[node[v, HASH] & mask, HASH_HEAD]
-            node[node[v, HASH] & mask, HASH_HEAD] = v
-        for at in range(first, last):
-            bucket = node[pool[at], HASH] & mask
-            _merge_twins(node, pool, state, node[bucket, HASH_HEAD])
-            node[bucket, HASH_HEAD] = -1
-
-        top = first
-        for at in range(first, last):
-            v = pool[at]
-            if node[v, MASS] > 0:
-                degree = min(node[v, DEGREE] + mass, state[LEFT]) - node[v, MASS]
-                _enlist(node, heads, v, degree)
-                state[LEAST] = min(state[LEAST], degree)
-                pool[top] = v
-                top += 1
-        node[pivot, BEGIN], node[pivot, LENGTH] = first, top - first
-        node[pivot, DEGREE], node[pivot, LIVE] = mass, 1
-        state[TOP] = top
-        state[ENTRIES] += (state[DONE] - before) * mass
-        work += 4
+# A *hub* has more edges than both of these allow. Keeping its degree up to date would take
+# quadratic time, and it would go last anyway. So it is put last at once.
+HUB_DEGREE = 32
+HUB_DEGREE_PER_ROOT = 10.0  # Times the square root of the number of nodes.
 
 
 def elimination_order(graph: Network, most_entries: int) -> Sliced[Array | None]:
     """Order the nodes that `graph` has now. None if the factor would pass `most_entries`."""
-    nodes, edges = graph.nodes, graph.edges
-    node = (yield from filled(16 * nodes, 0, np.int32)).reshape(nodes, 16)
-    heads = yield from filled(nodes + 1, -1, np.int32)
-    pool, order = np.empty(4 * edges + 4 * nodes, Index), np.empty(nodes, Index)
-    state, hub = np.zeros(7, np.int64), np.empty(nodes, np.bool_)
-    state[LEFT] = nodes
-    # Keeping a hub's degree up to date would take quadratic time, and it goes last anyway.
-    for first, last in spans(nodes):
-        hub[first:last] = graph.links.degree[first:last] > max(32, int(10.0 * nodes**0.5))
-        hubs = first + np.flatnonzero(hub[first:last])
-        order[state[LEFT] - len(hubs) : state[LEFT]] = hubs
-        state[LEFT] -= len(hubs)
+    count, edges = graph.nodes, graph.edges
+    nodes = (yield from filled(NODE_COLUMNS * count, 0, np.int32)).reshape(count, NODE_COLUMNS)
+    heads = yield from filled(count + 1, NONE, np.int32)
+    pool = np.empty(4 * edges + 4 * count, Index)  # Twice the first lists, and more.
+    order = np.empty(count, Index)
+    is_hub = np.empty(count, np.bool_)
+    counters = np.zeros(COUNTERS, np.int64)
+    counters[REMAINING] = count
+
+    hub_degree = max(HUB_DEGREE, int(HUB_DEGREE_PER_ROOT * count**0.5))
+    for first, last in spans(count):
+        is_hub[first:last] = graph.links.degree[first:last] > hub_degree
+        hubs = first + np.flatnonzero(is_hub[first:last])
+        order[counters[REMAINING] - len(hubs) : counters[REMAINING]] = hubs
+        counters[REMAINING] -= len(hubs)
         yield
-    unlisted = nodes
-    while unlisted:
-        unlisted = _prepare(graph.links, edges, unlisted, node, heads, pool, hub, state)
+    unlisted = count
+    while unlisted > 0:
+        links = graph.links
+        unlisted = _list_neighbours(links, edges, unlisted, nodes, heads, pool, is_hub, counters)
         yield
-    while state[LEFT]:
-        if state[TOP] + state[LEFT] > len(pool):
-            pool = yield from copied(pool[: state[TOP]], 2 * len(pool))
-        _eliminate(node, heads, pool, order, state)
-        if state[ENTRIES] > most_entries:
+    while counters[REMAINING] > 0:
+        if not _has_room_for_a_clique(pool, counters):
+            pool = yield from copied(pool[: counters[POOL_USED]], 2 * len(pool))
+        _eliminate(nodes, heads, pool, order, counters)
+        if counters[ENTRIES] > most_entries:
             return None
         yield
     return order
+
+
+@inlined
+def _has_room_for_a_clique(pool: Array, counters: Array) -> bool:
+    return bool(counters[POOL_USED] + counters[REMAINING] <= len(pool))
+
+
+@inlined
+def _link_by_degree(nodes: Array, heads: Array, v: int, degree: int) -> None:
+    """Set the degree of variable `v`, and put it at the front of that degree's list."""
+    nodes[v, DEGREE] = degree
+    nodes[v, NEXT] = heads[degree]
+    nodes[v, PREVIOUS] = NONE
+    if heads[degree] >= 0:
+        nodes[heads[degree], PREVIOUS] = v
+    heads[degree] = v
+
+
+@inlined
+def _unlink(nodes: Array, heads: Array, v: int) -> None:
+    """Take variable `v` out of its degree's list."""
+    before, after = nodes[v, PREVIOUS], nodes[v, NEXT]
+    if after >= 0:
+        nodes[after, PREVIOUS] = before
+    if before >= 0:
+        nodes[before, NEXT] = after
+    else:
+        heads[nodes[v, DEGREE]] = after
+
+
+@inlined
+def _append_to_order(nodes: Array, order: Array, counters: Array, v: int) -> None:
+    """Give `v`, and the nodes merged into it, the next places in the order."""
+    nodes[v, MASS] = 0
+    while v >= 0:
+        order[counters[ORDERED]] = v
+        counters[ORDERED] += 1
+        counters[REMAINING] -= 1
+        v = nodes[v, NEXT_MERGED]
+
+
+@kernel
+def _list_neighbours(
+    links: Links, edges: int, v: int,
+    nodes: Array, heads: Array, pool: Array, is_hub: Array, counters: Array,
+) -> int:  # fmt: skip
+    """Make variables of one slice of the nodes below `v`, going down. Returns the lowest of them.
+
+    A list has each neighbour once, however many edges lead there, and has no hubs.
+    """
+    ends, _, _, start, degree, halves = links
+    used = counters[POOL_USED]
+    work = 0
+    while v > 0 and work < SLICE:
+        v -= 1
+        work += 4 + degree[v]
+        nodes[v, BEGIN] = used
+        nodes[v, NEXT_MERGED] = NONE
+        nodes[v, LAST_MERGED] = v
+        nodes[v, BUCKET_HEAD] = NONE
+        if is_hub[v]:
+            continue
+        stamp = -1 - v  # Negative, so that it is no pivot's.
+        for at in range(start[v], start[v] + degree[v]):
+            other = ends[halves[at] ^ 1]
+            if halves[at] < 2 * edges and not is_hub[other] and nodes[other, MARK] != stamp:
+                nodes[other, MARK] = stamp
+                pool[used] = other
+                used += 1
+        nodes[v, LENGTH] = used - nodes[v, BEGIN]
+        nodes[v, MASS] = 1
+        _link_by_degree(nodes, heads, v, nodes[v, LENGTH])
+    counters[POOL_USED] = used
+    return v
+
+
+@inlined
+def _form_clique(nodes: Array, heads: Array, pool: Array, pivot: int, stamp: int, used: int) -> int:
+    """Write the pivot's clique to the pool from `used` on, and return where it ends.
+
+    It is the union of the pivot's elements, which are absorbed, and of its other neighbours. Each
+    member is marked with `stamp`, and leaves its degree's list.
+    """
+    begin, elements = nodes[pivot, BEGIN], nodes[pivot, ELEMENTS]
+    for k in range(elements + 1):
+        if k < elements:
+            element = pool[begin + k]
+            if not nodes[element, LIVE]:
+                continue
+            nodes[element, LIVE] = 0
+            first, last = nodes[element, BEGIN], nodes[element, BEGIN] + nodes[element, LENGTH]
+        else:  # Lastly, the pivot's other neighbours.
+            first, last = begin + elements, begin + nodes[pivot, LENGTH]
+        for at in range(first, last):
+            v = pool[at]
+            if nodes[v, MASS] > 0 and nodes[v, MARK] != stamp:
+                nodes[v, MARK] = stamp
+                _unlink(nodes, heads, v)
+                pool[used] = v
+                used += 1
+    return used
+
+
+@inlined
+def _measure_outside(nodes: Array, pool: Array, first: int, last: int, stamp: int) -> int:
+    """Set `OUTSIDE` for each element that meets the clique `pool[first:last]`. Returns the work."""
+    work = 0
+    for at in range(first, last):
+        v = pool[at]
+        work += 4 + nodes[v, LENGTH]
+        for entry in range(nodes[v, BEGIN], nodes[v, BEGIN] + nodes[v, ELEMENTS]):
+            element = pool[entry]
+            if nodes[element, MARK] != stamp:
+                nodes[element, MARK] = stamp
+                nodes[element, OUTSIDE] = nodes[element, DEGREE]
+            nodes[element, OUTSIDE] -= nodes[v, MASS]
+    return work
+
+
+@inlined
+def _prune(nodes: Array, pool: Array, v: int, pivot: int, stamp: int) -> int:
+    """In the list of `v`, replace all that the pivot's clique covers by the pivot. Sets `HASH`.
+
+    Returns an upper bound on the mass of its neighbours outside that clique.
+    """
+    begin = nodes[v, BEGIN]
+    end = begin  # Of what is kept.
+    outside = 0
+    checksum = 0
+    for at in range(begin, begin + nodes[v, ELEMENTS]):
+        element = pool[at]
+        if nodes[element, LIVE] and nodes[element, OUTSIDE] > 0:
+            pool[end] = element
+            end += 1
+            outside += nodes[element, OUTSIDE]
+            checksum += element
+        else:  # The new element contains it, and so absorbs it.
+            nodes[element, LIVE] = 0
+    elements_end = end
+    for at in range(begin + nodes[v, ELEMENTS], begin + nodes[v, LENGTH]):
+        other = pool[Index(at)]
+        mass = nodes[other, MASS]
+        if mass > 0 and nodes[other, MARK] != stamp:
+            pool[Index(end)] = other
+            end += 1
+            outside += mass
+            checksum += other
+    # The pivot becomes the last element. There is room: the list lost it or one of its elements.
+    pool[end] = pool[elements_end]
+    pool[elements_end] = pivot
+    nodes[v, ELEMENTS] = elements_end + 1 - begin
+    nodes[v, LENGTH] = end + 1 - begin
+    nodes[v, HASH] = checksum & HASH_MASK
+    return outside
+
+
+@inlined
+def _merge_equal(nodes: Array, pool: Array, counters: Array, v: int) -> None:
+    """Merge the variables with equal lists, in the bucket whose first variable is `v`."""
+    while v >= 0:
+        length = nodes[v, LENGTH]
+        is_stamped = False  # The list of `v` is stamped only once it has a likely match.
+        other = nodes[v, NEXT_IN_BUCKET]
+        while other >= 0 and nodes[v, MASS] > 0:
+            looks_equal = nodes[other, HASH] == nodes[v, HASH] and nodes[other, LENGTH] == length
+            if looks_equal and nodes[other, MASS] > 0:
+                if not is_stamped:
+                    counters[COMPARISON_STAMP] += 1
+                    for at in range(nodes[v, BEGIN], nodes[v, BEGIN] + length):
+                        nodes[pool[at], COMPARED] = counters[COMPARISON_STAMP]
+                    is_stamped = True
+                shared = 0
+                for at in range(nodes[other, BEGIN], nodes[other, BEGIN] + length):
+                    if nodes[pool[at], COMPARED] == counters[COMPARISON_STAMP]:
+                        shared += 1
+                if shared == length:
+                    nodes[v, MASS] += nodes[other, MASS]
+                    nodes[other, MASS] = 0
+                    nodes[nodes[v, LAST_MERGED], NEXT_MERGED] = other
+                    nodes[v, LAST_MERGED] = nodes[other, LAST_MERGED]
+            other = nodes[other, NEXT_IN_BUCKET]
+        v = nodes[v, NEXT_IN_BUCKET]
+
+
+@kernel
+def _eliminate(nodes: Array, heads: Array, pool: Array, order: Array, counters: Array) -> None:
+    """Eliminate pivots until the slice is used up, the pool may overflow, or none is left.
+
+    Each member `v` of a pivot's clique gets the degree
+        min(min(old degree, mass outside the clique) + mass of the clique, nodes left) - mass of v
+    """
+    work = 0
+    while counters[REMAINING] > 0 and work < SLICE and _has_room_for_a_clique(pool, counters):
+        # Eliminate a variable of least degree. Its clique is `pool[first:last]`.
+        while heads[counters[LEAST_DEGREE]] == NONE:
+            counters[LEAST_DEGREE] += 1
+        pivot = heads[counters[LEAST_DEGREE]]
+        ordered_before = counters[ORDERED]
+        _unlink(nodes, heads, pivot)
+        _append_to_order(nodes, order, counters, pivot)
+        counters[PIVOT_STAMP] += 1
+        stamp = counters[PIVOT_STAMP]
+        first = counters[POOL_USED]
+        last = _form_clique(nodes, heads, pool, pivot, stamp, first)
+        work += 4 + _measure_outside(nodes, pool, first, last, stamp)
+
+        # Prune the members' lists, and hash them into a power of two of buckets.
+        buckets = 1
+        while 2 * buckets <= len(nodes) and buckets <= BUCKETS_PER_VARIABLE * (last - first):
+            buckets *= 2
+        clique_mass = 0
+        for at in range(first, last):
+            v = pool[at]
+            outside = _prune(nodes, pool, v, pivot, stamp)
+            if outside == 0:  # It has no other neighbours, so it can go now with no more fill.
+                _append_to_order(nodes, order, counters, v)
+                continue
+            clique_mass += nodes[v, MASS]
+            nodes[v, DEGREE] = min(nodes[v, DEGREE], outside)
+            bucket = nodes[v, HASH] & (buckets - 1)
+            nodes[v, NEXT_IN_BUCKET] = nodes[bucket, BUCKET_HEAD]
+            nodes[bucket, BUCKET_HEAD] = v
+
+        # Merge members whose lists are now equal, and empty the hash table.
+        for at in range(first, last):
+            bucket = nodes[pool[at], HASH] & (buckets - 1)
+            _merge_equal(nodes, pool, counters, nodes[bucket, BUCKET_HEAD])
+            nodes[bucket, BUCKET_HEAD] = NONE
+
+        # The members that are left get their new degrees, and are the list of the new element.
+        end = first
+        for at in range(first, last):
+            v = pool[at]
+            if nodes[v, MASS] > 0:
+                degree = min(nodes[v, DEGREE] + clique_mass, counters[REMAINING]) - nodes[v, MASS]
+                _link_by_degree(nodes, heads, v, degree)
+                counters[LEAST_DEGREE] = min(counters[LEAST_DEGREE], degree)
+                pool[end] = v
+                end += 1
+        nodes[pivot, BEGIN] = first
+        nodes[pivot, LENGTH] = end - first
+        nodes[pivot, DEGREE] = clique_mass
+        nodes[pivot, LIVE] = 1
+        counters[POOL_USED] = end
+        counters[ENTRIES] += (counters[ORDERED] - ordered_before) * clique_mass

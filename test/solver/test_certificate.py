@@ -51,7 +51,7 @@ def random_priors(truth, kind, everywhere, sigma, seed):
     return found
 
 
-def whole_cost(estimate_xyzw, edges, gravity, priors):
+def cost_with_priors(estimate_xyzw, edges, gravity, priors):
     r = Rotation.from_quat(estimate_xyzw).as_matrix()
     cost = cost_of(estimate_xyzw, *edges) if len(edges[0]) else 0.0
     cost += sum(2 * w * ((r[i] @ up - UP) ** 2).sum() for i, up, w in gravity)
@@ -85,7 +85,9 @@ def dense_bound(estimate_xyzw, edges, gravity, priors):
 def check_against_eigenvalues_and_restarts(edges, priors):
     solution, total = solve(*edges, **priors), weight_of(edges, **priors)
     restarts = [solve(*edges, certify=False, init="random", seed=k, **priors) for k in range(12)]
-    reached = min(whole_cost(by_id(other), edges, **priors) for other in [solution, *restarts])
+    reached = min(
+        cost_with_priors(by_id(other), edges, **priors) for other in [solution, *restarts]
+    )
     assert solution.lower_bound <= reached
     bound, least = dense_bound(by_id(solution), edges, **priors)
     if solution.status == "certified":

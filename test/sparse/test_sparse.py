@@ -11,7 +11,7 @@ from rcd_ros import simulate
 from rcd_ros.graph.network import Graph
 from rcd_ros.runtime.slices import finish, spans
 from rcd_ros.sparse import memory, pattern
-from rcd_ros.sparse.blocks import BlockFactor, rounding_margin
+from rcd_ros.sparse.blocks import DELETED, BlockFactor, rounding_margin
 from rcd_ros.sparse.dissection import dissection_order
 from rcd_ros.sparse.pattern import analyse
 
@@ -61,7 +61,7 @@ def block_system(pairs, seed):
     errors, weights = rng.normal(size=(len(pairs), 4)), rng.uniform(0.2, 5.0, len(pairs))
     errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     graph = Graph(pairs.max() + 1, pairs, errors, weights)
-    factor = BlockFactor(graph, finish(analyse(graph)), errors, whole=len(pairs))
+    factor = BlockFactor(graph, finish(analyse(graph)), errors, first_gravity_edge=len(pairs))
     return factor, -connection_matrix(pairs, errors, weights)
 
 
@@ -82,7 +82,7 @@ def test_block_factor_solves_without_the_deleted_rows(shape):
     dense += block_diag(*diagonal)
     kept, right = rng.random(3 * nodes) < 0.9, rng.normal(size=(3 * nodes, 4))
     for row in np.flatnonzero(~kept):
-        diagonal[row // 3, row % 3, row % 3] = np.inf
+        diagonal[row // 3, row % 3, row % 3] = DELETED
     expected = np.zeros_like(right)
     expected[kept] = np.linalg.solve(dense[np.ix_(kept, kept)], right[kept])
     assert finish(factor.compute(diagonal))

@@ -1,12 +1,47 @@
 """Proven lower bounds on the cost of a graph, by Lagrangian duality.
 
-Write any other rotations as `Y_i^T R_i`, and let `E` be the residuals at `R`. With `-w E` at the
-edges and multipliers `Lambda_i` on the diagonal, the matrix `S` gives
+**The matrix S.** Let `R_i` be the rotations to be judged, and `E = R_i R_ij R_j^T` the residual of
+an edge of weight `w`. Write any other rotations as `Y_i^T R_i`, and stack the `Y_i` into a (3n, 3)
+matrix `Y`. So `Y_i = I` stands for `R` itself, and
 
-    cost(Y) = 6 sum(w) - sum(trace(Lambda_i)) + trace(Y^T S Y)
+    cost(Y) = sum w |E^T Y_i - Y_j|^2 = 6 sum(w) - trace(Y^T A Y)
 
-for all `Y` with orthonormal blocks, of any width. Each bound here is one on that last term.
-Priors count as edges: see `world`.
+where the symmetric `A` has the 3x3 blocks `A_ij = w E` and `A_ji = w E^T` for each edge. As
+`Y_i Y_i^T = I`, any symmetric Lagrange multiplier `Lambda_i` has
+`trace(Y_i^T Lambda_i Y_i) = trace(Lambda_i)`. With `S = blockdiag(Lambda) - A`, therefore,
+
+    cost(Y) = 6 sum(w) - sum trace(Lambda_i) + trace(Y^T S Y)
+
+Let `P_i = sum_j A_ij`. The choice `Lambda_i = sym(P_i)` makes the last term zero at `Y_i = I`:
+
+    cost(Y) = cost(R) + trace(Y^T S Y)
+
+If `S` is positive semidefinite, then, nothing costs less than `R`. The remainder `G_i = skew(P_i)`
+is the gradient at `R`, up to a factor, and `S` maps the stacked identities to `-G`. So even at the
+optimum `S` is singular, and a Cholesky factorisation cannot test it as it is. There are two cures.
+Each proves `trace(Y^T S Y) >= -gap`, and so the lower bound `cost(R) - gap`.
+
+**Pinning.** Rotating all nodes together changes no cost (the gauge freedom), so one node may be
+fixed at `Y_i = I`. Write `Y_i = I + X_i`, and let `S'` be `S` without that node's rows and columns.
+If `S'` is positive definite, the minimum over all `X`, orthonormal or not, is
+
+    trace(Y^T S Y) = trace(X^T S' X) - 2 trace(G^T X) >= -trace(G^T S'^-1 G)
+
+This gap vanishes with the gradient, so the bound is tight at an optimum.
+
+**The shift.** Let `D` be diagonal, with each node's weighted degree `d_i` in its three rows. If
+`S + shift D` is positive definite, then
+
+    trace(Y^T S Y) >= -shift trace(Y^T D Y) = -6 shift sum(w)
+
+This gives away more, but works where `S'` is singular or indefinite.
+
+**Rounding.** A computed Cholesky factor is the exact factor of a slightly different matrix. The
+*margin* is a diagonal matrix that bounds the difference (`sparse.blocks.rounding_margin`). Pinning
+subtracts it before factoring, so that success proves the exact `S'` positive definite. The shifted
+bound adds it to the gap. `rounded_down` allows for the rounding in `cost(R)`.
+
+Priors count as edges to one more node: see `world`. A gravity edge has `2 w` for `6 w` above.
 """
 
 from __future__ import annotations
@@ -22,17 +57,23 @@ from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.certificate.world import World
 from rcd_ros.solver.descent.cost import residuals
-from rcd_ros.sparse.blocks import UNIT_ROUNDOFF, BlockFactor, rounding_margin
+from rcd_ros.sparse.blocks import DELETED, UNIT_ROUNDOFF, BlockFactor, rounding_margin
 from rcd_ros.sparse.pattern import Pattern
 from rcd_ros.sparse.supernodal import coupling
 
+# What "certified" promises: the cost is within this share of the optimum,
 RELATIVE_GAP = 1e-6
+# plus this much for each unit of weight, since a noise-free graph's cost is all rounding.
 GAP_PER_WEIGHT = 1e-15
+# The share of the allowed gap that the shift may use. A larger shift factors more often, and
+# leaves less for rounding.
+SHIFT_SHARE = 0.5
 
 Amount = TypeVar("Amount", float, Array)  # Of one graph, or of each of its components.
 
 
 def allowed_gap(cost: Amount, total_weight: Amount) -> Amount:
+    """How far a lower bound may be below `cost`, and still certify it."""
     return RELATIVE_GAP * cost + GAP_PER_WEIGHT * total_weight
 
 
@@ -41,33 +82,53 @@ def is_certified(cost: float, lower_bound: float | None, total_weight: float) ->
 
 
 def rounded_down(cost: Amount, total_weight: Amount, terms: Amount) -> Amount:
-    """A value below the exact cost, given the computed sum of so many terms."""
-    in_residuals = 256.0 * (cost * total_weight) ** 0.5
-    return cost - UNIT_ROUNDOFF * (in_residuals + (terms + 16) * cost)
+    """A value below the exact cost, given the computed sum of so many terms `8 w |v|^2`.
+
+    Each residual's vector part `v` is off by some unit roundoffs. That changes the sum in
+    proportion to `sum w |v|`, which Cauchy-Schwarz bounds by `sqrt(cost sum(w))`. Adding up the
+    terms then costs one roundoff each.
+    """
+    from_residuals = 256.0 * (cost * total_weight) ** 0.5
+    from_summing = (terms + 16) * cost
+    return cost - UNIT_ROUNDOFF * (from_residuals + from_summing)
 
 
 @kernel
-def _add_terms(
-    links: Links, errors: Array, whole: int, pulls: Array, degrees: Array, costs: Array
-) -> None:
-    """Add to each node `w E` and `w` of its edges, and the cost of those that leave it."""
-    ends, _, weights, _, _, _ = links
+def _add_node_sums(
+    links: Links, errors: Array, first_gravity_edge: int,
+    row_sums: Array, degrees: Array, costs: Array,
+) -> None:  # fmt: skip
+    """Add each edge to `row_sums` (n, 3, 3), `degrees` (n,) and `costs` (n,).
+
+    With (x, y, z, s) its row of `errors` (m, 4), the quaternion of `E` in the world frame:
+        P_i += A_ij,    P_j += A_ij^T,    d_i += w,    d_j += w
+        cost_i += 8 w (x^2 + y^2 + z^2),  or for a gravity edge  4 w (x^2 + y^2)
+    """
+    ends, weights = links.ends, links.weights
     for edge in range(len(errors)):
-        i, j, weight = ends[2 * edge], ends[2 * edge + 1], weights[edge]
-        error = coupling(errors, whole, edge)
+        i, j = ends[2 * edge], ends[2 * edge + 1]
+        weight = weights[edge]
+        block = coupling(errors, first_gravity_edge, edge)
         for row in range(3):
             for column in range(3):
-                pulls[i, row, column] += weight * error[3 * row + column]
-                pulls[j, column, row] += weight * error[3 * row + column]
+                row_sums[i, row, column] += weight * block[3 * row + column]
+                row_sums[j, column, row] += weight * block[3 * row + column]
         degrees[i] += weight
         degrees[j] += weight
-        tilt, turn = errors[edge, 0] ** 2 + errors[edge, 1] ** 2, errors[edge, 2] ** 2
-        costs[i] += weight * (8.0 * (tilt + turn) if edge < whole else 4.0 * tilt)
+        tilt_square = errors[edge, 0] ** 2 + errors[edge, 1] ** 2
+        if edge < first_gravity_edge:
+            costs[i] += weight * (8.0 * (tilt_square + errors[edge, 2] ** 2))
+        else:
+            costs[i] += weight * (4.0 * tilt_square)
+
+
+_SYMMETRIC = 1.0
+_SKEW = -1.0
 
 
 @kernel
-def _part(blocks: Array, sign: float, out: Array) -> None:
-    """The symmetric part of each block, or with a `sign` of -1 the skew part."""
+def _take_part(blocks: Array, sign: float, out: Array) -> None:
+    """`out = (B + sign B^T) / 2` for each `B` of the (n, 3, 3) `blocks`."""
     for k in range(len(blocks)):
         for row in range(3):
             for column in range(3):
@@ -84,88 +145,106 @@ def plus_diagonal(blocks: Array, amounts: Array) -> Array:
 class Dual:
     """The matrix `S` at `rotations`, and the bounds that follow from factoring it.
 
-    `graph` and all arrays include the worlds. Only `pinned_gaps` suits several components.
+    `graph` is the `original` with its world nodes, and all arrays include those. `pattern` is the
+    original's. Only `pinned_gaps` suits a graph of several components.
     """
 
     def __init__(self, original: Graph, pattern: Pattern, rotations: Array) -> None:
         world = World(original)
-        self.original, self.graph, self.whole = original, world.graph, world.whole
-        graph, self._held, pattern = world.graph, world.held(pattern), world.pattern(pattern)
-        self.errors = residuals(graph, world.rotations(rotations))
-        self.pulls = np.zeros((graph.nodes, 3, 3))
-        self.degrees, self.costs = np.zeros((2, graph.nodes))
-        _add_terms(graph.links, self.errors, self.whole, self.pulls, self.degrees, self.costs)
+        graph = world.graph
+        self.original = original
+        self.graph = graph
+        self.first_gravity_edge = world.first_gravity_edge
+        self._pinned_rows = world.pinned_rows(pattern)
+
+        self.errors = residuals(graph, world.rotations(rotations))  # (m, 4) each edge's `E`
+        self.pulls = np.zeros((graph.nodes, 3, 3))  # `P_i`, the sum of the node's blocks of `A`
+        self.degrees = np.zeros(graph.nodes)  # `d_i`
+        self.costs = np.zeros(graph.nodes)  # Of the edges that leave each node.
+        _add_node_sums(
+            graph.links, self.errors, self.first_gravity_edge, self.pulls, self.degrees, self.costs
+        )
         self.cost = float(self.costs.sum())
-        self.factor = BlockFactor(graph, pattern, self.errors, self.whole)
+
+        pattern = world.pattern(pattern)
+        # It factors `blockdiag(B) - A`, for whichever diagonal blocks `B` it is given.
+        self.factor = BlockFactor(graph, pattern, self.errors, self.first_gravity_edge)
         self._margin = rounding_margin(graph, pattern) * self.degrees
-        # A shift smaller than this would lose less than the margin does anyway.
+        # The shift that loses as much as the margin does. A smaller one would gain little.
         self.least_shift = float(self._margin.sum() / self.degrees.sum())
 
-    def multipliers(self) -> Array:
-        """`Lambda_i = sum w sym(E)`, for which the constant in the cost is the cost at `R`."""
-        blocks = np.empty_like(self.pulls)
-        _part(self.pulls, 1.0, blocks)
-        return blocks
-
-    def connection(self) -> Array:
-        """The diagonal blocks of the connection Laplacian, whose quadratic form is the cost."""
-        graph = self.graph
-        blocks = plus_diagonal(np.zeros((graph.nodes, 3, 3)), self.degrees)
-        weights = graph.weights[self.whole :, None, None]
-        up = matrices(self.errors[self.whole :])[:, :, 2:]
-        nodes, worlds = graph.pairs[self.whole :].T  # Gravity pulls along one axis alone.
-        np.add.at(blocks, nodes, weights * (up * up.transpose(0, 2, 1) - np.eye(3)))
-        np.add.at(blocks, worlds, weights * np.diag([-1.0, -1.0, 0.0]))
-        return blocks
-
-    def pinned(self, blocks: Array) -> Array:
-        """Mark, in place, the rows that fix the gauge for `factor` to delete."""
-        nodes, axes = self._held
-        blocks[nodes, axes, axes] = math.inf
-        return blocks
-
     def bound(self) -> Sliced[float | None]:
-        """A bound that is tight if the rotations are the optimum, or None."""
-        gap, bound = float((yield from self.pinned_gaps()).sum()), None
-        if gap < math.inf:
-            bound = self._less(self.cost, gap)
-        if is_certified(self.cost, bound, self.original.total_weight):
-            return bound
+        """A lower bound that is tight if the rotations are the optimum, or None."""
+        total_weight = self.original.total_weight
+        gap = float((yield from self.pinned_gaps()).sum())
+        by_pinning = self._cost_less(self.cost, gap) if math.isfinite(gap) else None
+        if is_certified(self.cost, by_pinning, total_weight):
+            return by_pinning
         # Pinning one node is not enough where the optimum is not unique, or nearly so.
-        shift = self.shift_for(0.5 * allowed_gap(self.cost, self.original.total_weight))
-        shifted = yield from self.shifted_bound(self.cost, self.multipliers(), shift)
-        return max((b for b in (bound, shifted) if b is not None), default=None)
+        shift = self.shift_for(SHIFT_SHARE * allowed_gap(self.cost, total_weight))
+        by_shifting = yield from self.shifted_bound(self.cost, self.multipliers(), shift)
+        proven = [bound for bound in (by_pinning, by_shifting) if bound is not None]
+        return max(proven, default=None)
+
+    def pinned_gaps(self, persist: bool = False) -> Sliced[Array]:
+        """Each node's part of the gap `trace(G^T S'^-1 G)`. Sum them over a component.
+
+        That sum is not finite where `S'` is not proven positive definite. With `persist`, a
+        component that fails leaves the gaps of the others valid.
+        """
+        diagonal = self.pinned(plus_diagonal(self.multipliers(), -self._margin))
+        if not (yield from self.factor.compute(diagonal, persist)):
+            return np.full(self.graph.nodes, math.inf)
+        gradient = diagonal  # Its memory is free for `G` now.
+        _take_part(self.pulls, _SKEW, gradient)
+        # A world with gravity alone keeps only its z row. Its multiplier is then the one number
+        # `P_zz`, which leaves `P_zx` and `P_zy` in full, where the skew part has half of each.
+        gradient[self.original.nodes :] *= 2.0
+        return 2.0 * self.factor.energies(gradient)  # Doubled, to cover rounding in `G`.
+
+    def shifted_bound(self, cost: float, multipliers: Array, shift: float) -> Sliced[float | None]:
+        """`cost - 6 shift sum(w)`, less rounding, or None if `S + shift D` has no Cholesky factor.
+
+        `cost` and the (n, 3, 3) `multipliers` belong to one `Y`, which may be the staircase's.
+        """
+        diagonal = plus_diagonal(multipliers.copy(), shift * self.degrees)
+        if not (yield from self.factor.compute(diagonal)):
+            return None
+        margin_as_shift = (1.0 + shift) * self.least_shift  # The margin grows with the diagonal.
+        return self._cost_less(cost, 6.0 * self.graph.total_weight * (shift + margin_as_shift))
 
     def shift_for(self, gap: float) -> float:
         """The shift at which `shifted_bound` gives away `gap`."""
         return gap / (6.0 * self.graph.total_weight)
 
-    def shifted_bound(self, cost: float, multipliers: Array, shift: float) -> Sliced[float | None]:
-        """If `S + shift D` is positive definite, `trace(Y^T S Y) >= -3 shift trace(D)`.
+    def multipliers(self) -> Array:
+        """The (n, 3, 3) diagonal blocks of `S`: `Lambda_i = sym(P_i)`."""
+        blocks = np.empty_like(self.pulls)
+        _take_part(self.pulls, _SYMMETRIC, blocks)
+        return blocks
 
-        `D` holds the weighted degrees. `cost` and `multipliers` may come from any width of `Y`.
+    def connection(self) -> Array:
+        """The (n, 3, 3) diagonal blocks `C_i` of the connection Laplacian `blockdiag(C) - A`.
+
+        Its quadratic form is the cost, for any `Y`, orthonormal or not. An ordinary edge adds `w I`
+        at both ends. A gravity edge adds `w (E z) (E z)^T` at its node, and `w z z^T` at the world.
         """
-        diagonal = plus_diagonal(multipliers.copy(), shift * self.degrees)
-        if not (yield from self.factor.compute(diagonal)):
-            return None
-        loss = 6.0 * self.graph.total_weight * (shift + (1.0 + shift) * self.least_shift)
-        return self._less(cost, loss)
+        graph, gravity = self.graph, slice(self.first_gravity_edge, None)
+        blocks = plus_diagonal(np.zeros((graph.nodes, 3, 3)), self.degrees)
+        weights = graph.weights[gravity, None, None]
+        up = matrices(self.errors[gravity])[:, :, 2:]
+        nodes, worlds = graph.pairs[gravity].T
+        # `degrees` has counted these edges as `w I` too, so that is taken off.
+        np.add.at(blocks, nodes, weights * (up * up.transpose(0, 2, 1) - np.eye(3)))
+        np.add.at(blocks, worlds, weights * np.diag([-1.0, -1.0, 0.0]))
+        return blocks
 
-    def pinned_gaps(self, persist: bool = False) -> Sliced[Array]:
-        """Fix one `Y_i = I`. If the rest of `S` is positive definite, minimise over free `Y`.
+    def pinned(self, blocks: Array) -> Array:
+        """Mark, in the diagonal `blocks` themselves, the pinned rows for `factor` to delete."""
+        nodes, axes = self._pinned_rows
+        blocks[nodes, axes, axes] = DELETED
+        return blocks
 
-        That leaves `-trace(G^T S^-1 G)`, with `G` the gradient as skew matrices. Returns each
-        node's part of this gap, whose sum is not finite where there is no proof. The margin is
-        taken off before factoring, so success proves the exact matrix positive definite.
-        """
-        diagonal = self.pinned(plus_diagonal(self.multipliers(), -self._margin))
-        if not (yield from self.factor.compute(diagonal, persist)):
-            return np.full(self.graph.nodes, math.inf)
-        skew = diagonal  # Which has served.
-        _part(self.pulls, -1.0, skew)
-        # With gravity alone a world is one row, whose multiplier is a number that cancels no part.
-        skew[self.original.nodes :] *= 2.0
-        return 2.0 * self.factor.energies(skew)  # Doubled, for rounding in `G`.
-
-    def _less(self, cost: float, gap: float) -> float:
+    def _cost_less(self, cost: float, gap: float) -> float:
+        """The lower bound `cost - gap`, safe against rounding in the cost."""
         return max(0.0, rounded_down(cost, self.graph.total_weight, self.graph.edges) - gap)

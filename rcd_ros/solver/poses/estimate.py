@@ -14,7 +14,7 @@ from rcd_ros.solver.solution import Solution
 
 @dataclass(frozen=True)
 class PoseEstimate:
-    """Any thread may read one."""
+    """Nobody writes to one, so any thread may read it. The proof covers only its rotations."""
 
     solution: Solution
     positions: Array  # (n, 3), in the order of `solution.ids`
@@ -34,4 +34,5 @@ class PoseEstimate:
         return PoseEstimate(solution, positions)
 
     def poses(self) -> Poses:
+        """Each node's id, with its row of `x, y, z, qx, qy, qz, qw` in the world frame."""
         return Poses(self.solution.ids, np.hstack([self.positions, self.solution.quaternions_xyzw]))

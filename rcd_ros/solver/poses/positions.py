@@ -1,4 +1,9 @@
-"""Positions from known rotations: one linear solve with the Laplacian of the translations."""
+"""Positions from known rotations: one linear solve with the Laplacian of the translations.
+
+With the rotations fixed, each edge's translation gives an *offset* `o = R_i t_ij` in the world
+frame. The positions minimise `sum w |p_j - p_i - o|^2`. So on each axis they solve `L p = b`, where
+`L` is the weighted Laplacian, and each edge adds `w o` to `b_j` and takes it from `b_i`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,10 @@ from rcd_ros.runtime.slices import Sliced, finish
 from rcd_ros.sparse.laplacian import LaplacianFactor, factorise
 from rcd_ros.sparse.pattern import Pattern, analyse
 
+# For conjugate gradients, which trade accuracy for time where a graph is too large to factor.
 MOST_ITERATIONS = 5000
+TOLERANCE = 1e-22  # Of the squared residual, as a share of the first.
+LEAST_DEGREE = 1e-300  # Spares a node without edges the division by zero.
 
 
 def recover_positions(
@@ -35,7 +43,8 @@ def recover_positions(
     pairs = np.asarray(index_pairs).reshape(-1, 2)
     if pairs.min() < 0 or pairs.max() >= len(given):
         raise IndexError(f"index_pairs must index the {len(given)} nodes")
-    graph = Graph(len(given), pairs, np.empty((0, 4)), weights / weights.max())
+    no_rotations = np.empty((0, 4))
+    graph = Graph(len(given), pairs, no_rotations, weights / weights.max())
     offsets = world_offsets(
         pairs, np.asarray(translations, float), np.asarray(quaternions_xyzw, float)
     )
@@ -44,16 +53,17 @@ def recover_positions(
 
 
 def world_offsets(pairs: Array, translations: Array, rotations: Array) -> Array:
-    """Each edge's translation, turned from its source's frame into the world's."""
+    """The (m, 3) offsets `R_i t_ij`: each translation, from its source's frame to the world's."""
     return rotated(rotations.take(pairs[:, 0], axis=0), translations)
 
 
 def fit_positions(graph: Graph, offsets: Array) -> Sliced[Array]:
-    """The positions whose differences best fit `offsets`, each component wherever it falls."""
+    """The (n, 3) positions that best fit the (m, 3) `offsets`, each component at any origin."""
     pattern = yield from analyse(graph)
     solver = LeastSquares(graph, pattern)
     positions = yield from solver.fit(offsets)
-    if pattern is not None:  # A second pass restores what heavy edges rounded away from light.
+    if pattern is not None:
+        # Iterative refinement: in `b`, the terms of heavy edges round away those of light ones.
         positions += yield from solver.fit(offsets - graph.differences(positions))
     return positions
 
@@ -61,36 +71,48 @@ def fit_positions(graph: Graph, offsets: Array) -> Sliced[Array]:
 class LeastSquares:
     """Fits vectors at the nodes to differences along the edges, as often as is asked.
 
-    Without the `pattern` of a factor it iterates, to this share of the first squared residual.
+    With a `pattern` it factors the Laplacian, once. Without one it runs conjugate gradients, until
+    the squared residual has fallen to the share `tolerance`.
     """
 
-    def __init__(self, graph: Graph, pattern: Pattern | None, tolerance: float = 1e-22) -> None:
-        self._graph, self._pattern, self._tolerance = graph, pattern, tolerance
+    def __init__(self, graph: Graph, pattern: Pattern | None, tolerance: float = TOLERANCE) -> None:
+        self._graph = graph
+        self._pattern = pattern
+        self._tolerance = tolerance
         self._factor: LaplacianFactor | None = None
 
     def fit(self, offsets: Array) -> Sliced[Array]:
+        """From (m, 3) differences to (n, 3) vectors."""
         right = self._graph.divergence(offsets)
         if self._pattern is None:
             return (yield from _conjugate_gradients(self._graph, right, self._tolerance))
-        self._factor = self._factor or (yield from factorise(self._graph, self._pattern))
+        if self._factor is None:
+            self._factor = yield from factorise(self._graph, self._pattern)
         yield
         self._factor.solve(right.reshape(-1))
         return right
 
 
 def _conjugate_gradients(graph: Graph, right: Array, tolerance: float) -> Sliced[Array]:
-    """For graphs that fill in. They are well connected, so the diagonal preconditions well."""
-    degrees = np.maximum(graph.node_sums(graph.weights), 1e-300)[:, None]
-    x, direction = np.zeros_like(right), right / degrees
-    first = size = float((right * direction).sum())
+    """Solve `L x = right` for (n, 3), preconditioned by the diagonal of `L`.
+
+    A graph whose factor fills in is well connected, so that is enough.
+    """
+    degrees = np.maximum(graph.node_sums(graph.weights), LEAST_DEGREE)[:, None]
+    x = np.zeros_like(right)
+    residual = right
+    direction = residual / degrees
+    square = float((residual * direction).sum())  # Of the residual, in the preconditioner's norm.
+    small_enough = tolerance * square
     for _ in range(MOST_ITERATIONS):
-        if size <= tolerance * first:
+        if square <= small_enough:
             break
         yield
-        image = graph.divergence(graph.differences(direction))
-        length = size / float((direction * image).sum())
+        image = graph.divergence(graph.differences(direction))  # `L direction`
+        length = square / float((direction * image).sum())
         x += length * direction
-        right = right - length * image
-        size, previous = float((right * right / degrees).sum()), size
-        direction = right / degrees + size / previous * direction
+        residual = residual - length * image
+        previous_square = square
+        square = float((residual * residual / degrees).sum())
+        direction = residual / degrees + square / previous_square * direction
     return x
