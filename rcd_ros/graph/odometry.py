@@ -43,6 +43,7 @@ NEW_TRIP = 100
 PLACEHOLDER_SHARE = 1e-3
 
 _IDS_PER_SLICE = 2000
+_IDS_ENTERED_PER_SLICE = 500
 _INTEGER_SERIES = -1
 _NO_NODE = -1
 
@@ -140,7 +141,7 @@ class IdSequence:
         """Enter one slice of the store's new nodes. True if none is left."""
         if self._next_age < self._store.next_age:
             self._fetch_new_nodes()
-        for _ in range(min(len(self._waiting), _IDS_PER_SLICE)):
+        for _ in range(min(len(self._waiting), _IDS_ENTERED_PER_SLICE)):
             self._enter(*self._waiting.popleft())
         return not self._waiting
 
