@@ -1,4 +1,8 @@
-"""Arrays with room to grow, which cost memory only for the rows that are written."""
+"""Arrays with room to grow, which cost memory only for the rows that are written.
+
+Growing an array means copying it, which would stall an update. So a column is made far larger than
+needed, as an anonymous memory map: the system gives it a page only when that is first written.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,14 @@ from rcd_ros.runtime.jit import Array
 
 # Steps this wide make copies rare and early. The last is above the limits on nodes and edges.
 _CAPACITIES = (2**9, 2**13, 2**17, 2**21, 2**24, 2**26, 2**32)
-_LEAST_MAPPED = 2**20  # bytes
-_LEAST_ON_DISK = 2**24  # bytes
-_UNRESERVED = mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0x4000)
+_LEAST_MAPPED = 2**20  # bytes. Below it, a system call costs more than the memory that it saves.
+_LEAST_ON_DISK = 2**24  # bytes. The same for a temporary file.
+_LINUX_MAP_NORESERVE = 0x4000  # Older Pythons do not name it.
+_UNRESERVED = mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", _LINUX_MAP_NORESERVE)
 
 
 def capacity_for(rows: int) -> int:
+    """The length to give an array that must hold so many rows."""
     return next(capacity for capacity in _CAPACITIES if capacity >= rows)
 
 
@@ -34,7 +40,8 @@ def column(rows: int, *shape: int, dtype: Any = float) -> Array:
     if size < _LEAST_MAPPED:
         return plain_column(rows, *shape, dtype=dtype)
     pages = mmap.mmap(-1, size, flags=_UNRESERVED)
-    with suppress(OSError):  # A kernel without huge pages does not know the advice.
+    # A huge page would cost 2 MB at the first write. A system without them refuses the advice.
+    with suppress(OSError):
         pages.madvise(mmap.MADV_NOHUGEPAGE)
     return np.frombuffer(pages, dtype).reshape(rows, *shape)
 
@@ -42,7 +49,7 @@ def column(rows: int, *shape: int, dtype: Any = float) -> Array:
 def grown(array: Array, rows: int) -> Array:
     """A copy with this many rows. The new ones are zero."""
     longer = column(rows, *array.shape[1:], dtype=array.dtype)
-    if array.any():
+    if array.any():  # Copying zeros would cost the pages of a column that is not in use.
         longer[: len(array)] = array
     return longer
 

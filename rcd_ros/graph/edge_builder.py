@@ -1,4 +1,9 @@
-"""Checked edges and poses from raw numbers: the one way in for files and messages."""
+"""Checked edges and poses from raw numbers: the one way in for files and messages.
+
+A reader hands over poses and matrices as its source stated them. It gets back `Edges` with unit
+quaternions, weights and information, the rows that were refused, and warnings for the user. So an
+edge has the same bits whichever way it came, and is known as a repeat.
+"""
 
 from __future__ import annotations
 
@@ -9,50 +14,87 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.geometry.poses import Pose
+from rcd_ros.geometry.poses import Pose, pose_of_row
 from rcd_ros.geometry.quaternions import Quaternion
 from rcd_ros.geometry.vectors import Vector
 from rcd_ros.graph import noise
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.keys import shown
-from rcd_ros.graph.noise import Triangle
-from rcd_ros.graph.records import UNMARKED, Edge, Edges, mark_of
-from rcd_ros.graph.weights import ASYMMETRIC, COUPLED, UNUSABLE, weigh
+from rcd_ros.graph.noise import FULL_WIDTH, TRIANGLE_WIDTH, Triangle
+from rcd_ros.graph.records import (
+    COLUMN_COUNT,
+    MARK_COLUMN,
+    PLANAR_COLUMN,
+    POSE_COLUMNS,
+    QUATERNION_COLUMNS,
+    QW_COLUMN,
+    QX_COLUMN,
+    TRANSLATION_COLUMNS,
+    TRANSLATION_WEIGHT_COLUMN,
+    UNMARKED,
+    WEIGHT_COLUMN,
+    X_COLUMN,
+    Y_COLUMN,
+    Z_COLUMN,
+    Edge,
+    Edges,
+    mark_of,
+)
+from rcd_ros.graph.weights import ASYMMETRIC, COUPLED, NO_REMARK, NO_WEIGHT, UNUSABLE, weigh
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.settings import Settings
 
 _FARTHEST = 1e100  # Weighted sums of translations up to here stay finite.
-_FAULTS = (
-    "",
-    f"the translation {{0}} is not finite, or beyond {_FARTHEST:g}",
-    "the quaternion {1} is not finite",
-    "the quaternion is zero",
-)
+_LEAST_NORM = 1e-100  # A shorter quaternion counts as zero.
+# A quaternion this near to unit length keeps its bits, so that an edge that is written and read
+# again is a repeat.
+_UNIT_TOLERANCE = 1e-15
+
+# Why a row is no pose.
+_BAD_TRANSLATION = 1
+_BAD_QUATERNION = 2
+_ZERO_QUATERNION = 3
+_FAULT_TEXTS = {
+    _BAD_TRANSLATION: f"the translation {{translation}} is not finite, or beyond {_FARTHEST:g}",
+    _BAD_QUATERNION: "the quaternion {quaternion} is not finite",
+    _ZERO_QUATERNION: "the quaternion is zero",
+}
+
+_BOTH_WEIGHT_COLUMNS = slice(WEIGHT_COLUMN, TRANSLATION_WEIGHT_COLUMN + 1)
 
 
 @kernel
 def _normalise(rows: Array, norms: Array, faults: Array) -> None:
+    """Divide the quaternion of each of the (n, 7) poses by its norm, or else note its fault.
+
+    `norms` is (n,), and `faults` (n,) zeros. The rows may have further columns.
+    """
     for k in range(len(rows)):
         row, norm = rows[k], norms[k]
-        if not math.sqrt(row[0] ** 2 + row[1] ** 2 + row[2] ** 2) <= _FARTHEST:
-            faults[k] = 1
+        distance = math.sqrt(row[X_COLUMN] ** 2 + row[Y_COLUMN] ** 2 + row[Z_COLUMN] ** 2)
+        if not distance <= _FARTHEST:
+            faults[k] = _BAD_TRANSLATION
         elif not math.isfinite(norm):
-            faults[k] = 2
-        elif norm < 1e-100:
-            faults[k] = 3
-        # A unit quaternion keeps its bits, so that an edge written and read again is a repeat.
-        elif abs(norm - 1.0) >= 1e-15:
-            for place in range(3, 7):
-                row[place] /= norm
+            faults[k] = _BAD_QUATERNION
+        elif norm < _LEAST_NORM:
+            faults[k] = _ZERO_QUATERNION
+        elif abs(norm - 1.0) >= _UNIT_TOLERANCE:
+            for column in range(QX_COLUMN, QW_COLUMN + 1):
+                row[column] /= norm
 
 
 def normalise_poses(rows: Array) -> dict[int, str]:
     """Normalise the quaternions of (n, 7) poses in place. Says which rows are no pose, and why."""
-    norms = np.fromiter(map(math.hypot, *rows[:, 3:7].T.tolist()), float, len(rows))
+    # Python's `hypot` takes four values and does not overflow. State files depend on its last bit.
+    x, y, z, w = rows[:, QUATERNION_COLUMNS].T.tolist()
+    norms = np.fromiter(map(math.hypot, x, y, z, w), float, len(rows))
     faults = np.zeros(len(rows), np.int8)
     _normalise(rows, norms, faults)
     return {
-        k: _FAULTS[faults[k]].format(tuple(rows[k, :3].tolist()), tuple(rows[k, 3:7].tolist()))
+        k: _FAULT_TEXTS[faults[k]].format(
+            translation=tuple(rows[k, TRANSLATION_COLUMNS].tolist()),
+            quaternion=tuple(rows[k, QUATERNION_COLUMNS].tolist()),
+        )
         for k in faults.nonzero()[0].tolist()
     }
 
@@ -62,8 +104,7 @@ def checked_pose(translation: Vector, quaternion_xyzw: Quaternion) -> Pose:
     rows = np.array([(*translation, *quaternion_xyzw)], float)
     if refused := normalise_poses(rows):
         raise InputError(refused[0])
-    x, y, z, qx, qy, qz, qw = rows[0].tolist()
-    return Pose((x, y, z), (qx, qy, qz, qw))
+    return pose_of_row(rows[0])
 
 
 class Built(NamedTuple):
@@ -94,11 +135,13 @@ class EdgeBuilder:
         """Check, normalise and weigh m edges, whose (m, 2) `pairs` are places in checked `ids`.
 
         `poses` is (m, 7), with the quaternion last. At most one matrix is given, translation
-        first: (m, 21) upper triangles or (m, 36) whole ones, and zeros for an edge without.
+        first: (m, 21) upper triangles or (m, 36) full ones, and zeros for an edge without.
         `marks` and `planar` are (m,), or one value for all.
         """
-        values = np.empty((len(pairs), 11))
-        values[:, :7], values[:, 9], values[:, 10] = poses, marks, planar
+        values = np.empty((len(pairs), COLUMN_COUNT))
+        values[:, POSE_COLUMNS] = poses
+        values[:, MARK_COLUMN] = marks
+        values[:, PLANAR_COLUMN] = planar
         refused = normalise_poses(values)
         for row in (pairs[:, 0] == pairs[:, 1]).nonzero()[0].tolist():
             refused.setdefault(row, "it joins a node to itself")
@@ -129,12 +172,14 @@ class EdgeBuilder:
         planar: bool = False,
     ) -> Edge:
         """One of `edges`. Raises `InputError` where that refuses, and passes problems to `warn`."""
+        translation, quaternion = pose
+        target_place = 0 if source == target else 1  # So that `edges` sees a self-edge.
         edges, refused, problems = self.edges(
             [source, target],
-            np.array([[0, int(source != target)]]),
-            (*pose[0], *pose[1]),
-            information=information and [information],
-            covariance=covariance and [covariance],
+            np.array([[0, target_place]]),
+            (*translation, *quaternion),
+            information=None if information is None else [information],
+            covariance=None if covariance is None else [covariance],
             marks=mark_of(odometry),
             planar=planar,
         )
@@ -145,12 +190,13 @@ class EdgeBuilder:
         return next(iter(edges))
 
     def _apply_settings(self, values: Array, remarks: Array) -> None:
-        weights = values[:, 7:9]
+        """Give unit weights, or the default one where the noise gave none."""
+        weights = values[:, _BOTH_WEIGHT_COLUMNS]
         if self.settings.weights == "unit":
             weights[:] = 1.0
-            remarks[:] = 0
+            remarks[:] = NO_REMARK
         else:
-            weights[weights == 0.0] = 1.0 / self.settings.default_sigma**2
+            weights[weights == NO_WEIGHT] = 1.0 / self.settings.default_sigma**2
 
     def _warnings(self, remark: int, kind: str) -> list[str]:
         texts = {
@@ -163,21 +209,35 @@ class EdgeBuilder:
 
 def _weighed(values: Array, information: Any, covariance: Any) -> tuple[Array, Array]:
     """Fill in the weights of `values`. Returns the information, and the remarks of `weigh`."""
-    matrices, remarks = np.zeros((len(values), 21)), np.zeros(len(values), np.int8)
-    stated = information if covariance is None else covariance
+    count = len(values)
+    matrices = np.zeros((count, TRIANGLE_WIDTH))
+    remarks = np.zeros(count, np.int8)
+    are_covariances = covariance is not None
+    stated = covariance if are_covariances else information
     # Read-only arrays would be another type to the compiler.
     stated = matrices if stated is None else np.require(stated, float, ["C", "W", "A"])
-    if len(values) and stated.shape not in ((len(values), 21), (len(values), 36)):
-        raise ValueError(f"{len(values)} edges have matrices of shape {stated.shape}")
-    if len(values):
-        weigh(stated, covariance is not None, values, matrices, remarks)
-    if covariance is not None and len(coupled := (remarks & COUPLED).nonzero()[0]):
-        whole = stated[coupled]
-        inverses = noise.inverses(whole[:, noise.UPPER] if whole.shape[1] == 36 else whole)
-        found = np.isfinite(inverses).all(axis=1)
-        matrices[coupled[found]] = inverses[found]
-        remarks &= ~COUPLED
+    if not count:
+        return matrices, remarks
+    if stated.shape not in ((count, TRIANGLE_WIDTH), (count, FULL_WIDTH)):
+        raise ValueError(f"{count} edges have matrices of shape {stated.shape}")
+    weigh(stated, are_covariances, values, matrices, remarks)
+    if are_covariances:
+        _invert_coupled(stated, matrices, remarks)
     return matrices, remarks
+
+
+def _invert_coupled(covariances: Array, information: Array, remarks: Array) -> None:
+    """Give each COUPLED row the inverse of its full covariance, if that has one."""
+    rows = (remarks & COUPLED).nonzero()[0]
+    if not len(rows):
+        return
+    triangles = covariances[rows]
+    if triangles.shape[1] == FULL_WIDTH:
+        triangles = triangles[:, noise.UPPER]
+    inverses = noise.inverses(triangles)
+    exists = np.isfinite(inverses).all(axis=1)
+    information[rows[exists]] = inverses[exists]
+    remarks &= ~COUPLED
 
 
 def information_of(edge: Edge) -> Triangle:
@@ -194,12 +254,16 @@ def covariance_of(edge: Edge) -> Triangle:
     covariance would not be the inverse of that of the information, and the weight would change.
     """
     if edge.information is None:
-        return (0.0,) * 21
+        return (0.0,) * TRIANGLE_WIDTH
+    # The edge's own weights may come from the settings, so take those of its information.
     values = Edges.of([edge]).values
     _weighed(values, [edge.information], None)
-    turn, move = (1.0 / weight if weight else 0.0 for weight in values[0, 7:9].tolist())
+    rotation_variance, translation_variance = (
+        0.0 if weight == NO_WEIGHT else 1.0 / weight
+        for weight in values[0, _BOTH_WEIGHT_COLUMNS].tolist()
+    )
     covariance = noise.block_diagonal(
-        noise.inverse3(noise.translation_block(edge.information), move),
-        noise.inverse3(noise.rotation_block(edge.information), turn),
+        noise.inverse3(noise.translation_block(edge.information), translation_variance),
+        noise.inverse3(noise.rotation_block(edge.information), rotation_variance),
     )
     return noise.from_plane(noise.planar_block(covariance)) if edge.planar else covariance

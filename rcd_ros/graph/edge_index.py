@@ -1,28 +1,46 @@
 """Kernels that keep the store's rows, adjacency lists and table of repeats in step.
 
-Edges fill the rows from zero without gaps, the kept ones first, and so do each node's half-edges
-in its list. A change swaps two places, so it costs O(1), and a pass costs what the graph holds now.
+An edge has a *row* in the arrays of `Links`, which changes, and a *number*, which does not. Edges
+fill the rows from zero without gaps, those that are kept in the estimate first:
+
+    rows:                 | kept edges | left-out edges and priors | unused |
+    a node's half-edges:  | kept       | left out                  | unused |
+                          0          degree                     valence    room
+
+So a solver's pass reads only the first part, and costs what the graph holds now. A change swaps
+two places, and costs O(1). Each node's list is a segment of `links.halves`. When it is full it
+moves to the top of that array with twice the room, and `repack` reclaims what it leaves behind.
+
+The table of repeats is a hash table with chaining. Its links, and those of the list of free
+numbers, hold a number plus one, so that a zeroed array is empty and `link - 1` is NONE at the end.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
-from rcd_ros.geometry.quaternions import Quaternion, dot, load, store
+from rcd_ros.geometry.quaternions import Quaternion, load, store
 from rcd_ros.graph.network import Links
+from rcd_ros.graph.records import QW_COLUMN, QX_COLUMN, QY_COLUMN, QZ_COLUMN, WEIGHT_COLUMN
+from rcd_ros.graph.repeats import DISTINCT, edge_hash, is_repeat
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 
-MIXER = 0x1E3779B97F4A7C15  # Odd, with well-mixed bits: the upper part of a product is a hash.
-NONE, NO_ROOM = -1, -2
-# The counters: rows in use, the top of `halves`, numbers given out, edges ever added, and one more
-# than the number freed last.
-ROWS, TOP, NUMBERS, ARRIVALS, FREED = range(5)
+NONE = -1  # In place of a number or a row: there is no such edge or node.
+NO_ROOM = -2  # In place of a number: the arrays must grow, or be repacked, first.
+
+# The entries of `EdgeIndex.counts`.
+ROWS = 0  # Rows in use.
+TOP = 1  # Where the unused end of `links.halves` begins.
+NUMBERS = 2  # Numbers given out, free ones included.
+ARRIVALS = 3  # Edges ever added.
+FREED = 4  # Link to the number that was freed last.
+COUNTERS = 5
+
+_LEAST_ROOM = 2  # A node's first segment: enough for a node of an odometry chain.
 
 
 class EdgeIndex(NamedTuple):
-    """An edge's row changes. Its number does not, until it is removed."""
+    """What the store needs besides `Links` to add, find and remove an edge in O(1)."""
 
     counts: Array
     age: Array  # By node: how many came before it.
@@ -32,41 +50,41 @@ class EdgeIndex(NamedTuple):
     number: Array  # By row.
     row: Array  # By number, or NONE.
     arrival: Array  # By number: how many edges came before it.
-    digest: Array  # By number: a hash of whatever else tells it from a repeat.
-    bucket: Array  # By hash: one more than the first number with it.
-    chain: Array  # By number: one more than the next with that hash, or than the next free one.
+    digest: Array  # By number: see repeats.py.
+    bucket: Array  # By hash: link to the first number with it.
+    chain: Array  # By number: link to the next with that hash, or to the next free number.
 
 
 @inlined
-def _hash(index: EdgeIndex, i: int, j: int, q: Quaternion, digest: int) -> int:
-    mixed = index.age[i] * MIXER + index.age[j] + np.int64(dot(q, (1e15, 2e15, 4e15, 8e15)))
-    return ((mixed * MIXER + digest) * MIXER >> 31) & (len(index.bucket) - 1)
+def _bucket_for(index: EdgeIndex, i: int, j: int, q: Quaternion, digest: int) -> int:
+    """Nodes are hashed by age, which stays when their row changes."""
+    return edge_hash(index.age[i], index.age[j], q, digest) & (len(index.bucket) - 1)
 
 
 @inlined
 def _bucket_of(links: Links, index: EdgeIndex, number: int) -> int:
-    row, ends = index.row[number], links.ends
-    q = load(links.measured, row)
-    return _hash(index, ends[2 * row], ends[2 * row + 1], q, index.digest[number])
+    row = index.row[number]
+    i, j = links.ends[2 * row], links.ends[2 * row + 1]
+    return _bucket_for(index, i, j, load(links.measured, row), index.digest[number])
 
 
 @inlined
-def _enter(links: Links, index: EdgeIndex, number: int) -> None:
-    at = _bucket_of(links, index, number)
-    index.chain[number], index.bucket[at] = index.bucket[at], number + 1
+def _enter_in_table(links: Links, index: EdgeIndex, number: int) -> None:
+    bucket = _bucket_of(links, index, number)
+    index.chain[number] = index.bucket[bucket]
+    index.bucket[bucket] = number + 1
 
 
 @frequent
 def find(
-    links: Links, index: EdgeIndex, i: int, j: int, q: Quaternion, w: float, digest: int
+    links: Links, index: EdgeIndex, i: int, j: int, q: Quaternion, weight: float, digest: int
 ) -> int:
-    """The number of the edge that this one repeats, or NONE. A digest of zero repeats nothing."""
-    number = index.bucket[_hash(index, i, j, q, digest)] - 1
+    """The number of the edge that this one, between the nodes in rows i and j, repeats, or NONE."""
+    ends, measured, weights = links.ends, links.measured, links.weights
+    number = index.bucket[_bucket_for(index, i, j, q, digest)] - 1
     while number != NONE:
-        row = index.row[number]
-        same_ends = links.ends[2 * row] == i and links.ends[2 * row + 1] == j
-        same_values = load(links.measured, row) == q and links.weights[row] == w
-        if same_ends and same_values and index.digest[number] == digest:
+        row, row_digest = index.row[number], index.digest[number]
+        if is_repeat(ends, measured, weights, row, row_digest, i, j, q, weight, digest):
             break
         number = index.chain[number] - 1
     return number
@@ -74,39 +92,53 @@ def find(
 
 @frequent
 def insert(
-    links: Links, index: EdgeIndex, i: int, j: int, q: Quaternion, w: float, digest: int
+    links: Links, index: EdgeIndex, i: int, j: int, q: Quaternion, weight: float, digest: int
 ) -> int:
     """Append an edge, not kept, unless it is a repeat. Returns its number, or NO_ROOM."""
     counts, valence, start, halves = index.counts, index.valence, links.start, links.halves
-    number = find(links, index, i, j, q, w, digest)
+    number = find(links, index, i, j, q, weight, digest)
     if number != NONE:
         return number
-    rows_full = counts[ROWS] == len(index.row)
-    if rows_full or counts[TOP] + 2 * (valence[i] + valence[j]) + 8 > len(halves):
+
+    # At worst the lists of both nodes move to the top. That of a prior's node may move twice.
+    most_needed = 2 * (valence[i] + valence[j]) + 4 * _LEAST_ROOM
+    if counts[ROWS] == len(index.row) or counts[TOP] + most_needed > len(halves):
         return NO_ROOM
+
+    # Take a free number, or else a new one.
     number = counts[FREED] - 1
     if number == NONE:
         number = counts[NUMBERS]
         counts[NUMBERS] += 1
     else:
         counts[FREED] = index.chain[number]
+
+    # Fill the first unused row.
     row = counts[ROWS]
-    links.ends[2 * row], links.ends[2 * row + 1], links.weights[row] = i, j, w
+    links.ends[2 * row] = i
+    links.ends[2 * row + 1] = j
+    links.weights[row] = weight
     store(links.measured, row, q)
-    index.number[row], index.row[number] = number, row
-    index.arrival[number], index.digest[number] = counts[ARRIVALS], digest
+    index.number[row] = number
+    index.row[number] = row
+    index.arrival[number] = counts[ARRIVALS]
+    index.digest[number] = digest
     counts[ROWS] += 1
     counts[ARRIVALS] += 1
-    if digest:
-        _enter(links, index, number)
+    if digest != DISTINCT:
+        _enter_in_table(links, index, number)
+
+    # Append each half-edge to its node's list, which moves to the top first if it is full.
     for half in range(2 * row, 2 * row + 2):
         node = links.ends[half]
         if valence[node] == index.room[node]:
-            for at in range(valence[node]):
-                halves[counts[TOP] + at] = halves[start[node] + at]
-            start[node], index.room[node] = counts[TOP], max(2, 2 * valence[node])
+            for place in range(valence[node]):
+                halves[counts[TOP] + place] = halves[start[node] + place]
+            start[node] = counts[TOP]
+            index.room[node] = max(_LEAST_ROOM, 2 * valence[node])
             counts[TOP] += index.room[node]
-        halves[start[node] + valence[node]], index.place[half] = half, valence[node]
+        halves[start[node] + valence[node]] = half
+        index.place[half] = valence[node]
         valence[node] += 1
     return number
 
@@ -114,39 +146,35 @@ def insert(
 @kernel
 def insert_many(
     links: Links, index: EdgeIndex, pairs: Array, values: Array, digests: Array,
-    numbers: Array, fresh: Array, first: int, write: bool,
+    numbers: Array, is_new: Array, first: int, write: bool,
 ) -> int:  # fmt: skip
-    """`insert` the edges from `first` on, or only `find` them. Returns where it ran out of room.
+    """`insert` the edges from `first` on if `write`, and else only `find` them.
 
-    `values` are those of `Edges`.
+    `pairs` (m, 2) are rows of nodes, or NONE, and `values` are those of `Edges`. It fills in the
+    (m,) `numbers` and `is_new`. Returns m, or the edge at which it ran out of room.
     """
     for k in range(first, len(pairs)):
-        i, j, rows = pairs[k, 0], pairs[k, 1], index.counts[ROWS]
-        q = values[k, 3], values[k, 4], values[k, 5], values[k, 6]
+        i, j = pairs[k, 0], pairs[k, 1]
+        q = values[k, QX_COLUMN], values[k, QY_COLUMN], values[k, QZ_COLUMN], values[k, QW_COLUMN]
+        weight = values[k, WEIGHT_COLUMN]
+        rows_before = index.counts[ROWS]
         if write:
-            numbers[k] = insert(links, index, i, j, q, values[k, 7], digests[k])
-        elif min(i, j) != NONE:
-            numbers[k] = find(links, index, i, j, q, values[k, 7], digests[k])
+            numbers[k] = insert(links, index, i, j, q, weight, digests[k])
+        elif i != NONE and j != NONE:
+            numbers[k] = find(links, index, i, j, q, weight, digests[k])
         if numbers[k] == NO_ROOM:
             return k
-        fresh[k] = index.counts[ROWS] > rows
+        is_new[k] = index.counts[ROWS] > rows_before
     return len(pairs)
 
 
 @kernel
-def add_to_digests(bits: Array, digests: Array) -> None:
-    """Mix each row of `bits`, which are floats seen as integers, into its digest."""
-    for k in range(len(bits)):
-        for word in bits[k]:
-            mixed = (digests[k] + (word if word << 1 else 0)) * MIXER  # Minus zero is zero.
-            digests[k] = (mixed ^ mixed >> 29) * MIXER >> 1 | 1
-
-
-@kernel
 def rehash(links: Links, index: EdgeIndex) -> None:
+    """Enter all edges in a new, empty `index.bucket`."""
     for row in range(index.counts[ROWS]):
-        if index.digest[index.number[row]]:
-            _enter(links, index, index.number[row])
+        number = index.number[row]
+        if index.digest[number] != DISTINCT:
+            _enter_in_table(links, index, number)
 
 
 @kernel
@@ -154,9 +182,10 @@ def repack(links: Links, index: EdgeIndex, nodes: int, halves: Array) -> None:
     """Copy the adjacency lists to `halves`, without the segments that they have left behind."""
     top = 0
     for node in range(nodes):
-        for at in range(index.valence[node]):
-            halves[top + at] = links.halves[links.start[node] + at]
-        links.start[node], index.room[node] = top, min(index.room[node], 2 * index.valence[node])
+        for place in range(index.valence[node]):
+            halves[top + place] = links.halves[links.start[node] + place]
+        links.start[node] = top
+        index.room[node] = min(index.room[node], 2 * index.valence[node])
         top += index.room[node]
     index.counts[TOP] = top
 
@@ -164,61 +193,81 @@ def repack(links: Links, index: EdgeIndex, nodes: int, halves: Array) -> None:
 @inlined
 def _move_half(links: Links, index: EdgeIndex, half: int, place: int) -> None:
     """Swap `half` with the half-edge at this `place` of its node's list."""
-    first = links.start[links.ends[half]]
-    other, old = links.halves[first + place], index.place[half]
-    links.halves[first + old], index.place[other] = other, old
-    links.halves[first + place], index.place[half] = half, place
+    start = links.start[links.ends[half]]
+    other = links.halves[start + place]
+    old_place = index.place[half]
+    links.halves[start + old_place] = other
+    index.place[other] = old_place
+    links.halves[start + place] = half
+    index.place[half] = place
 
 
 @inlined
 def _swap_rows(links: Links, index: EdgeIndex, a: int, b: int) -> None:
+    """Exchange the edges in two rows. Each keeps its number and its places in the nodes' lists."""
     ends, measured, weights, start, _, halves = links
     place, number = index.place, index.number
     for side in range(2):
-        g, h = 2 * a + side, 2 * b + side
-        ends[g], ends[h], place[g], place[h] = ends[h], ends[g], place[h], place[g]
-        halves[start[ends[g]] + place[g]], halves[start[ends[h]] + place[h]] = g, h
+        half_a, half_b = 2 * a + side, 2 * b + side
+        ends[half_a], ends[half_b] = ends[half_b], ends[half_a]
+        place[half_a], place[half_b] = place[half_b], place[half_a]
+        halves[start[ends[half_a]] + place[half_a]] = half_a
+        halves[start[ends[half_b]] + place[half_b]] = half_b
     q = load(measured, a)
     store(measured, a, load(measured, b))
     store(measured, b, q)
-    weights[a], weights[b], number[a], number[b] = weights[b], weights[a], number[b], number[a]
-    index.row[number[a]], index.row[number[b]] = a, b
+    weights[a], weights[b] = weights[b], weights[a]
+    number[a], number[b] = number[b], number[a]
+    index.row[number[a]] = a
+    index.row[number[b]] = b
 
 
 @inlined
 def keep(links: Links, index: EdgeIndex, row: int, kept: int) -> None:
-    """Make the edge in `row` the last kept one, in row `kept`."""
+    """Make the edge in `row` the last kept one. It moves to row `kept`, the count so far."""
     _swap_rows(links, index, row, kept)
     for half in range(2 * kept, 2 * kept + 2):
-        _move_half(links, index, half, links.degree[links.ends[half]])
-        links.degree[links.ends[half]] += 1
+        node = links.ends[half]
+        _move_half(links, index, half, links.degree[node])
+        links.degree[node] += 1
 
 
 @frequent
 def leave_out(links: Links, index: EdgeIndex, row: int, last: int) -> None:
-    """Undo `keep`. The `last` kept edge takes the row."""
+    """Undo `keep`. The kept edge in the row `last` takes this one's `row`."""
     for half in range(2 * row, 2 * row + 2):
-        links.degree[links.ends[half]] -= 1
-        _move_half(links, index, half, links.degree[links.ends[half]])
+        node = links.ends[half]
+        links.degree[node] -= 1
+        _move_half(links, index, half, links.degree[node])
     _swap_rows(links, index, row, last)
 
 
 @frequent
 def delete(links: Links, index: EdgeIndex, number: int) -> None:
     """Remove an edge that is not kept."""
-    counts, chain, row = index.counts, index.chain, index.row[number]
-    if index.digest[number]:
-        at = _bucket_of(links, index, number)
-        before = index.bucket[at] - 1
+    counts, chain = index.counts, index.chain
+
+    # Unlink it from the table of repeats.
+    if index.digest[number] != DISTINCT:
+        bucket = _bucket_of(links, index, number)
+        before = index.bucket[bucket] - 1
         if before == number:
-            index.bucket[at] = chain[number]
+            index.bucket[bucket] = chain[number]
         else:
-            while chain[before] != number + 1:
+            while chain[before] - 1 != number:
                 before = chain[before] - 1
             chain[before] = chain[number]
+
+    # Swap it to the last row and to the ends of its nodes' lists, and shorten all three.
     counts[ROWS] -= 1
-    _swap_rows(links, index, row, counts[ROWS])
-    for half in range(2 * counts[ROWS], 2 * counts[ROWS] + 2):
-        index.valence[links.ends[half]] -= 1
-        _move_half(links, index, half, index.valence[links.ends[half]])
-    index.row[number], chain[number], counts[FREED] = NONE, counts[FREED], number + 1
+    last = counts[ROWS]
+    _swap_rows(links, index, index.row[number], last)
+    for half in range(2 * last, 2 * last + 2):
+        node = links.ends[half]
+        index.valence[node] -= 1
+        _move_half(links, index, half, index.valence[node])
+
+    # Free its number.
+    index.row[number] = NONE
+    chain[number] = counts[FREED]
+    counts[FREED] = number + 1

@@ -9,11 +9,14 @@ from rcd_ros.errors import InputError, LimitError
 
 NodeId = int | str
 
+_LEAST_INTEGER = -(2**63)
+_GREATEST_INTEGER = 2**64 - 1
+
 
 def checked_id(value: object) -> NodeId:
     """Return `value` as a plain int or str, or say why it cannot name a node."""
-    if type(value) is int and 0 <= value < 2**64:  # The usual case, at a third of the time.
-        return value
+    if type(value) is int and 0 <= value <= _GREATEST_INTEGER:
+        return value  # The usual case, in a third of the time.
     if isinstance(value, str):
         if not value:
             raise InputError("a node id is empty")
@@ -26,6 +29,6 @@ def checked_id(value: object) -> NodeId:
     if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise InputError(f"node id {value!r} is neither an integer nor a string")
     number = int(value)
-    if not -(2**63) <= number < 2**64:
+    if not _LEAST_INTEGER <= number <= _GREATEST_INTEGER:
         raise InputError(f"a node id of {number.bit_length()} bits fits neither int64 nor uint64")
     return number

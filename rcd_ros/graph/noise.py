@@ -1,6 +1,17 @@
 """Symmetric matrices of noise: their layouts and their inverses.
 
 A symmetric matrix is its upper triangle, row by row: a tuple, or a row of an array.
+A 3x3 *block* has the six values `xx, xy, xz, yy, yz, zz`. A 6x6 matrix has 21, in these places:
+
+             x   y   z  roll pitch yaw
+    x        0   1   2    3    4    5
+    y            6   7    8    9   10
+    z               11   12   13   14
+    roll                 15   16   17
+    pitch                     18   19
+    yaw                            20
+
+A *full* matrix has all 36 values, row by row, as in ROS messages.
 """
 
 from __future__ import annotations
@@ -15,19 +26,26 @@ from rcd_ros.runtime.jit import Array, inlined_unfused
 
 Triangle = tuple[float, ...]
 
+TRIANGLE_WIDTH = 21
+FULL_WIDTH = 36
+
 _UPPER = [(row, column) for row in range(6) for column in range(row, 6)]
-# Places, for the columns of an array.
-UPPER = np.array([6 * row + column for row, column in _UPPER])  # of a triangle in a full matrix
+# Indices that change the layout of a matrix. For example, `full[:, UPPER]` gives triangles.
+UPPER = np.array([6 * row + column for row, column in _UPPER])
+# From a triangle to a full matrix.
 FULL = np.array([_UPPER.index((min(i, j), max(i, j))) for i in range(6) for j in range(6)])
-SWAPPED = np.roll(np.arange(36).reshape(6, 6), 3, (0, 1)).ravel()  # rotation first, and back
-PLANAR = np.array([0, 1, 5, 6, 10, 20])  # of the triangle of x, y and yaw
+# From a full matrix with translation first to one with rotation first, and back.
+SWAPPED = np.roll(np.arange(FULL_WIDTH).reshape(6, 6), 3, (0, 1)).ravel()
+# From a triangle to its block over x, y and yaw.
+PLANAR = np.array([0, 1, 5, 6, 10, 20])
 
-full_matrix, swap_blocks, planar_block = (
-    itemgetter(*places.tolist()) for places in (FULL, SWAPPED, PLANAR)
-)
+# The same for one tuple.
+full_matrix = itemgetter(*FULL.tolist())
+swap_blocks = itemgetter(*SWAPPED.tolist())
 
-_SINGULAR = 1e-14  # determinant of a correlation matrix at which rounding decides its sign
-_ASYMMETRY = 1e-3  # of a correlation; inverting in single precision leaves less
+_SINGULAR = 1e-14  # The determinant of a correlation matrix at which rounding decides its sign.
+_ASYMMETRY = 1e-3  # Of a correlation. Inverting in single precision leaves less.
+_LEAST_DIAGONAL = 1e-200  # Stands in for zero, where a matrix is scaled to a unit diagonal.
 
 
 @inlined_unfused
@@ -41,12 +59,20 @@ def rotation_block(m: Sequence[float]) -> Triangle:
 
 
 @inlined_unfused
+def planar_block(m: Sequence[float]) -> Triangle:
+    """The block over x, y and yaw."""
+    return (m[0], m[1], m[5], m[6], m[10], m[20])
+
+
+@inlined_unfused
 def isotropic(value: float) -> Triangle:
+    """The block `value * I`."""
     return (value, 0.0, 0.0, value, 0.0, value)
 
 
 @inlined_unfused
 def block_diagonal(translation: Triangle, rotation: Triangle) -> Triangle:
+    """The 6x6 matrix with these two blocks, and no terms between them."""
     xx, xy, xz, yy, yz, zz = translation
     return (xx, xy, xz, 0.0, 0.0, 0.0, yy, yz, 0.0, 0.0, 0.0, zz, 0.0, 0.0, 0.0, *rotation)
 
@@ -54,9 +80,15 @@ def block_diagonal(translation: Triangle, rotation: Triangle) -> Triangle:
 @inlined_unfused
 def from_plane(block: Sequence[float], z: float = 0.0, tilt: float = 0.0) -> Triangle:
     """Widen a matrix over x, y, yaw to six axes, with `z` and `tilt` on the new diagonal."""
-    xx, xy, xt, yy, yt, tt = block
-    translation_rows = (xx, xy, 0.0, 0.0, 0.0, xt, yy, 0.0, 0.0, 0.0, yt, z, 0.0, 0.0, 0.0)
-    return (*translation_rows, tilt, 0.0, 0.0, tilt, 0.0, tt)
+    xx, xy, x_yaw, yy, y_yaw, yaw = block
+    return (
+        xx, xy, 0.0, 0.0,  0.0,  x_yaw,
+            yy, 0.0, 0.0,  0.0,  y_yaw,
+                z,   0.0,  0.0,  0.0,
+                     tilt, 0.0,  0.0,
+                           tilt, 0.0,
+                                 yaw,
+    )  # fmt: skip
 
 
 @inlined_unfused
@@ -67,27 +99,32 @@ def is_coupled(m: Sequence[float]) -> bool:
 
 @inlined_unfused
 def is_asymmetric(full: Array) -> bool:
+    """Whether any `|M_ij - M_ji|` of the (36,) matrix exceeds `_ASYMMETRY sqrt(|M_ii M_jj|)`."""
     for row in range(6):
         for column in range(row):
             difference = full[6 * row + column] - full[6 * column + row]
-            if difference**2 > _ASYMMETRY**2 * abs(full[7 * row] * full[7 * column]):
+            diagonal_product = full[6 * row + row] * full[6 * column + column]
+            if difference**2 > _ASYMMETRY**2 * abs(diagonal_product):
                 return True
     return False
 
 
 @inlined_unfused
 def inverse3(block: Triangle, otherwise: float = 0.0) -> Triangle:
-    """Invert a 3x3 matrix, or give `isotropic(otherwise)` unless it is finite and definite."""
+    """Invert a 3x3 matrix, or give `isotropic(otherwise)` unless it is finite and definite.
+
+    It writes `M = S^-1 C S^-1`, with `S` diagonal and `C` a correlation matrix, and returns
+    `S adj(C) S / det(C)`. So axes that are many orders of magnitude apart lose no digits.
+    """
     xx, xy, xz, yy, yz, zz = block
     if not (0.0 < xx < math.inf and 0.0 < yy < math.inf and 0.0 < zz < math.inf):
         return isotropic(otherwise)
     if xy == xz == yz == 0.0:
         return (1.0 / xx, 0.0, 0.0, 1.0 / yy, 0.0, 1.0 / zz)
-    # Scaled to a unit diagonal, so that axes many orders of magnitude apart lose no digits.
-    x, y, z = xx**-0.5, yy**-0.5, zz**-0.5
-    a, b, c = xy * x * y, xz * x * z, yz * y * z
+    x, y, z = xx**-0.5, yy**-0.5, zz**-0.5  # The diagonal of S.
+    a, b, c = xy * x * y, xz * x * z, yz * y * z  # The correlations xy, xz and yz.
     determinant = 1.0 + 2.0 * a * b * c - a * a - b * b - c * c
-    if not (determinant > _SINGULAR and abs(a) < 1.0):
+    if not (determinant > _SINGULAR and abs(a) < 1.0):  # Sylvester's criterion.
         return isotropic(otherwise)
     return (
         (1.0 - c * c) / determinant * x * x,
@@ -102,7 +139,7 @@ def inverse3(block: Triangle, otherwise: float = 0.0) -> Triangle:
 def inverse6(matrix: Triangle) -> Triangle | None:
     """Invert a 6x6 matrix; None unless it is finite and positive definite."""
     translation, rotation = inverse3(translation_block(matrix)), inverse3(rotation_block(matrix))
-    if not (translation[0] and rotation[0]):
+    if translation[0] == 0.0 or rotation[0] == 0.0:  # A block is not definite.
         return None
     result = block_diagonal(translation, rotation)
     if is_coupled(matrix):
@@ -111,31 +148,38 @@ def inverse6(matrix: Triangle) -> Triangle | None:
 
 
 def inverses(matrices: Array) -> Array:
-    """Invert (m, 21) triangles. Those that are not positive definite become NaN."""
+    """Invert (m, 21) triangles. Those that are not positive definite become NaN.
+
+    With `M = L L^T`, the inverse is `L^-T L^-1`.
+    """
     try:
         with np.errstate(all="ignore"):
             roots = np.linalg.inv(np.linalg.cholesky(matrices[:, FULL].reshape(-1, 6, 6)))
-            return (roots.swapaxes(1, 2) @ roots).reshape(-1, 36)[:, UPPER]
-    except np.linalg.LinAlgError:  # It does not say which.
+            return (roots.swapaxes(1, 2) @ roots).reshape(-1, FULL_WIDTH)[:, UPPER]
+    except np.linalg.LinAlgError:  # It does not say which matrix, so search by halving.
         if len(matrices) == 1:
-            return np.full((1, 21), np.nan)
+            return np.full((1, TRIANGLE_WIDTH), np.nan)
         return np.vstack([inverses(half) for half in np.array_split(matrices, 2)])
 
 
 def are_indefinite(triangles: Array) -> Array:
     """For (m, k) triangles of any one size, whether each gives some error a negative cost."""
-    size = math.isqrt(2 * triangles.shape[1])
+    size = math.isqrt(2 * triangles.shape[1])  # k = size (size + 1) / 2
     rows, columns = np.triu_indices(size)
     diagonals = triangles[:, rows == columns]
-    found = np.asarray(~np.isfinite(triangles).all(axis=1) | (diagonals < 0.0).any(axis=1))
-    doubtful = np.flatnonzero(~found & triangles[:, rows != columns].any(axis=1))
-    scales = np.maximum(diagonals[doubtful], 1e-200) ** -0.5
-    lower = np.zeros((len(doubtful), size, size))
-    with np.errstate(over="ignore"):  # Any correlation above 1 is as bad as another.
-        correlations = triangles[doubtful] * scales[:, rows] * scales[:, columns]
-    lower[:, columns, rows] = lower[:, rows, columns] = correlations.clip(-2.0, 2.0)
+    indefinite = np.asarray(~np.isfinite(triangles).all(axis=1) | (diagonals < 0.0).any(axis=1))
+
+    # That settles the diagonal matrices. Scale the others to a unit diagonal, and test those.
+    undecided = np.flatnonzero(~indefinite & triangles[:, rows != columns].any(axis=1))
+    scales = np.maximum(diagonals[undecided], _LEAST_DIAGONAL) ** -0.5
+    with np.errstate(over="ignore"):
+        correlations = triangles[undecided] * scales[:, rows] * scales[:, columns]
+    correlations = correlations.clip(-2.0, 2.0)  # Any above 1 is as bad as another.
+    matrices = np.zeros((len(undecided), size, size))
+    matrices[:, rows, columns] = correlations
+    matrices[:, columns, rows] = correlations
     try:
-        np.linalg.cholesky(lower)  # Much quicker, and it mostly succeeds.
+        np.linalg.cholesky(matrices)  # Much quicker than eigenvalues, and it mostly succeeds.
     except np.linalg.LinAlgError:
-        found[doubtful] = np.linalg.eigvalsh(lower)[:, 0] < -_SINGULAR
-    return found
+        indefinite[undecided] = np.linalg.eigvalsh(matrices)[:, 0] < -_SINGULAR
+    return indefinite

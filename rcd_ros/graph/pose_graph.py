@@ -1,12 +1,19 @@
-"""The pose graph that a stream of changes adds up to."""
+"""The pose graph that a stream of changes adds up to.
+
+Some senders publish each edge once. Others publish their complete graph again and again, and
+withdraw an edge by leaving it out. For each of those, named by its *scope*, `PoseGraph` remembers
+which edges it *claims* and which nodes it lists poses for. Then:
+
+- An edge goes when the last scope that claimed it leaves it out, or when it is withdrawn by name.
+- A node goes when it has lost its last edge and no scope lists it. It takes its priors with it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import filterfalse, repeat
-from typing import Any
 
 import numpy as np
 
@@ -17,14 +24,23 @@ from rcd_ros.graph.edge_index import NONE
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Graph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import GRAVITY, ODOMETRY, Edge, Edges, GraphChange, Poses
+from rcd_ros.graph.records import (
+    GRAVITY,
+    ODOMETRY,
+    QUATERNION_COLUMNS,
+    TRANSLATION_COLUMNS,
+    Edge,
+    Edges,
+    GraphChange,
+    Poses,
+)
 from rcd_ros.graph.store import Store
 from rcd_ros.runtime.jit import Array
 
-_VIEWS = ("nodes", "edges", "poses", "stamps", "scopes")
+_VIEWS = ("nodes", "edges", "poses", "stamps", "scopes")  # The cached properties of `PoseGraph`.
 
 
-def _none() -> Array:
+def _no_numbers() -> Array:
     return np.empty(0, np.int64)
 
 
@@ -32,24 +48,22 @@ def _none() -> Array:
 class Delta:
     """What a change does to the graph. False where it does nothing.
 
-    `added`, `added_priors` and `removed` (both kinds) are numbers. `posed` names the nodes that
-    got their pose, or a new one. A stored copy knows a node by its age and an edge by its arrival,
-    which outlive their removal.
+    A state file knows a node by its age and an edge by its arrival, which outlive their removal.
     """
 
     scope: str
     added_nodes: list[NodeId]
-    posed: list[NodeId]
-    added: Array
+    posed: list[NodeId]  # The nodes that got their pose, or a new one.
+    added: Array  # The numbers of the `added_edges`.
     added_edges: Sequence[Edge]
-    added_priors: Array = field(default_factory=_none)
-    removed: Array = field(default_factory=_none)
+    added_priors: Array = field(default_factory=_no_numbers)  # Numbers.
+    removed: Array = field(default_factory=_no_numbers)  # The numbers of edges and of priors.
     removed_edges: Sequence[Edge] = ()
     removed_nodes: list[NodeId] = field(default_factory=list)
-    removed_ages: Array = field(default_factory=_none)
-    removed_arrivals: Array = field(default_factory=_none)
-    claimed: Array = field(default_factory=_none)  # Arrivals that entered the scope,
-    released: Array = field(default_factory=_none)  # and that left it.
+    removed_ages: Array = field(default_factory=_no_numbers)  # Of `removed_nodes`.
+    removed_arrivals: Array = field(default_factory=_no_numbers)  # Of `removed`.
+    claimed: Array = field(default_factory=_no_numbers)  # Arrivals that entered the scope.
+    released: Array = field(default_factory=_no_numbers)  # Arrivals that left it.
 
     def __bool__(self) -> bool:
         return any(len(value) for name, value in vars(self).items() if name != "scope")
@@ -58,7 +72,7 @@ class Delta:
 class PoseGraph:
     """Applies changes to a `store`: the distinct edges, and each node's first pose and stamp.
 
-    A component's oldest node holds its frame, and so takes its latest pose from whole graphs.
+    A component's oldest node fixes its frame, and so takes its latest pose from complete graphs.
 
     `nodes`, `edges`, `poses`, `stamps` and `scopes` are copies for reading, made on first use
     after each change. Code that minds its time reads the store.
@@ -66,8 +80,8 @@ class PoseGraph:
 
     def __init__(self) -> None:
         self.store = Store()
-        self._claims: dict[str, Array] = {}  # The edge numbers of each sender of whole graphs,
-        self._listed: dict[str, set[NodeId]] = {}  # and the nodes that it gave poses for.
+        self._claims: dict[str, Array] = {}  # By scope: the numbers of its edges and priors.
+        self._listed: dict[str, set[NodeId]] = {}  # By scope: the nodes that it gave poses for.
 
     @cached_property
     def nodes(self) -> dict[NodeId, int]:
@@ -83,15 +97,18 @@ class PoseGraph:
 
     @cached_property
     def poses(self) -> dict[NodeId, Pose]:
+        """The poses that the input gave, oldest first."""
         return dict(self.store.poses())
 
     @cached_property
     def stamps(self) -> dict[NodeId, float]:
+        """In seconds, for the nodes that have one."""
         stamps = zip(self.store.rows, self.store.stamps[self.store.by_age()].tolist(), strict=True)
         return {node: stamp for node, stamp in stamps if stamp}
 
     @cached_property
     def scopes(self) -> dict[str, dict[Edge, None]]:
+        """The edges that each sender of complete graphs claims."""
         return {name: dict.fromkeys(self._edges_of(own)) for name, own in self._claims.items()}
 
     def apply(self, change: GraphChange) -> Delta:
@@ -102,41 +119,44 @@ class PoseGraph:
 
     def extend(self, change: GraphChange) -> Delta:
         """The first half of `apply`: add what is new, and find what has to go."""
-        store, edges, poses = self.store, Edges.of(change.edges), Poses.of(change.poses)
-        nodes = self._new_nodes([*change.nodes, *poses.ids], edges, change.priors)
-        self._check_limits(change, nodes, edges)
+        store = self.store
+        edges, poses = Edges.of(change.edges), Poses.of(change.poses)
+        new_nodes = self._new_nodes([*change.nodes, *poses.ids], edges, change.priors)
+        self._check_limits(change, new_nodes, edges)
         self._forget_views()
-        store.add_nodes(nodes)
-        rows = self._rows_of(poses.ids)
-        posed = self._set_poses(poses, rows, ~store.posed[rows])
-        # The stamp of a later loop closure says nothing of when an old node was visited.
-        for node in [*nodes, *posed] if change.stamps else ():
-            if node in change.stamps:
-                store.stamps[store.rows[node]] = change.stamps[node]
-        sent, fresh = (self._add_mostly_known if change.whole else store.add_edges)(edges)
-        delta = Delta(
-            change.scope, nodes, posed, sent[fresh], edges if fresh.all() else edges[fresh]
-        )
+
+        store.add_nodes(new_nodes)
+        pose_rows = self._rows_of(poses.ids)
+        posed = self._set_poses(poses, pose_rows, ~store.posed[pose_rows])
+        if change.stamps:
+            # The stamp of a later loop closure says nothing of when an old node was visited.
+            self._set_stamps([*new_nodes, *posed], change.stamps)
+
+        # `sent` has the numbers of all that the change holds, new or not.
+        sent, is_new = self._add_mostly_known(edges) if change.whole else store.add_edges(edges)
+        new_edges = edges if is_new.all() else edges[is_new]
+        delta = Delta(change.scope, new_nodes, posed, sent[is_new], new_edges)
         if change.priors is not None:
             sent = np.append(sent, self._add_priors(change.priors, delta))
         if change.pose_gravity and posed:
-            targets, count = store.given[[store.rows[node] for node in posed]], len(posed)
-            weights = np.full(count, change.pose_gravity)
-            self._add_priors(Priors(posed, targets, weights, np.zeros(count, bool)), delta)
+            self._add_priors(self._gravity_of_poses(posed, change.pose_gravity), delta)
+
         if change.whole or change.withdrawn:
             self._note_removals(change, sent, delta)
         if change.whole:
-            delta.posed = posed + self._follow_frame(poses, rows, delta.removed)
+            delta.posed = posed + self._follow_frame(poses, pose_rows, delta.removed)
         return delta
 
     def prune(self, delta: Delta) -> None:
         """The second half: remove what has to go, unless an engine has done that already."""
         store = self.store
         self._forget_views()
-        for number in filter(store.holds, delta.removed.tolist()):
-            store.remove_edge(number)
-        for node in filter(store.rows.__contains__, delta.removed_nodes):
-            store.remove_node(node)
+        for number in delta.removed.tolist():
+            if store.holds(number):
+                store.remove_edge(number)
+        for node in delta.removed_nodes:
+            if node in store.rows:
+                store.remove_node(node)
 
     def revise_poses(self, poses: Mapping[NodeId, Pose]) -> None:
         """Put later poses in place of the first ones."""
@@ -149,77 +169,124 @@ class PoseGraph:
         for name in _VIEWS:
             vars(self).pop(name, None)
 
+    def _unknown(self, nodes: Iterable[NodeId]) -> Iterator[NodeId]:
+        """Those that the store lacks. A complete graph has many nodes, so the loop is in C."""
+        return filterfalse(self.store.rows.__contains__, nodes)
+
     def _new_nodes(self, named: list[NodeId], edges: Edges, priors: Priors | None) -> list[NodeId]:
-        unknown: Any = partial(filterfalse, self.store.rows.__contains__)
-        nodes = dict.fromkeys(unknown(named))
-        if not all(map(nodes.__contains__, unknown(edges.ids))):
-            ends = (edges.ids[place] for place in dict.fromkeys(edges.pairs.ravel().tolist()))
-            nodes.update(dict.fromkeys(unknown(ends)))
+        """In the order in which they are to age: the `named`, then as edges and priors use them."""
+        nodes = dict.fromkeys(self._unknown(named))  # A set that keeps its order.
+        if any(node not in nodes for node in self._unknown(edges.ids)):
+            places_in_use = dict.fromkeys(edges.pairs.ravel().tolist())
+            nodes.update(dict.fromkeys(self._unknown(edges.ids[place] for place in places_in_use)))
         if priors is not None:
-            nodes.update(dict.fromkeys(unknown(priors.nodes)))
+            nodes.update(dict.fromkeys(self._unknown(priors.nodes)))
         return list(nodes)
 
     def _add_mostly_known(self, edges: Edges) -> tuple[Array, Array]:
         """As `store.add_edges`, which takes longer to recognise a repeat."""
-        numbers, fresh = self.store.find(edges), np.zeros(len(edges), bool)
-        new = np.flatnonzero(numbers == NONE)
-        named, pairs = np.unique(edges.pairs[new], return_inverse=True)
-        ids = [edges.ids[place] for place in named.tolist()]
-        few = Edges(ids, pairs.reshape(-1, 2), edges.values[new], edges.information[new])
-        numbers[new], fresh[new] = self.store.add_edges(few)
-        return numbers, fresh
+        numbers = self.store.find(edges)
+        unknown = np.flatnonzero(numbers == NONE)
+        places, pairs = np.unique(edges.pairs[unknown], return_inverse=True)
+        ids = [edges.ids[place] for place in places.tolist()]
+        rest = Edges(ids, pairs.reshape(-1, 2), edges.values[unknown], edges.information[unknown])
+        is_new = np.zeros(len(edges), bool)
+        numbers[unknown], is_new[unknown] = self.store.add_edges(rest)
+        return numbers, is_new
 
     def _add_priors(self, priors: Priors, delta: Delta) -> Array:
-        numbers, fresh = self.store.add_priors(priors)
-        delta.added_priors = np.append(delta.added_priors, numbers[fresh])
+        """Returns the numbers of all, and notes the new ones in `delta`."""
+        numbers, is_new = self.store.add_priors(priors)
+        delta.added_priors = np.append(delta.added_priors, numbers[is_new])
         return numbers
 
+    def _gravity_of_poses(self, nodes: list[NodeId], weight: float) -> Priors:
+        """For each node a prior that keeps the roll and pitch of its given pose."""
+        return Priors(
+            nodes=nodes,
+            targets=self.store.given[self._rows_of(nodes)],
+            weights=np.full(len(nodes), weight),
+            whole=np.zeros(len(nodes), bool),
+        )
+
     def _edges_of(self, numbers: Array) -> Edges:
+        """A copy of those that are no priors."""
         return self.store.table(numbers[self.store.marks[numbers] < GRAVITY])
 
     def _rows_of(self, nodes: list[NodeId]) -> Array:
+        """NONE for an unknown node."""
         return np.fromiter(map(self.store.rows.get, nodes, repeat(NONE)), np.int64, len(nodes))
 
     def _set_poses(self, poses: Poses, rows: Array, wanted: Array) -> list[NodeId]:
+        """Store the `wanted` ones of `poses`, whose nodes have these `rows`. Returns their ids."""
         if not poses:
             return []
-        store, chosen = self.store, np.flatnonzero(wanted)
+        store = self.store
+        chosen = np.flatnonzero(wanted)
         rows, values = rows[chosen], poses.rows[chosen]
-        store.given_positions[rows], store.given[rows] = values[:, :3], values[:, 3:]
+        store.given_positions[rows] = values[:, TRANSLATION_COLUMNS]
+        store.given[rows] = values[:, QUATERNION_COLUMNS]
         store.posed[rows] = True
         return [poses.ids[place] for place in chosen.tolist()]
 
+    def _set_stamps(self, nodes: list[NodeId], stamps: Mapping[NodeId, float]) -> None:
+        for node in nodes:
+            if node in stamps:
+                self.store.stamps[self.store.rows[node]] = stamps[node]
+
     def _follow_frame(self, poses: Poses, rows: Array, removed: Array) -> list[NodeId]:
-        """Move each component's oldest node to where its sender now has it."""
+        """Move each component's oldest node to where its sender now has it. Returns those moved.
+
+        The components are those that will be left without the `removed` edges.
+        """
         store = self.store
-        moved = (np.hstack([store.given_positions[rows], store.given[rows]]) != poses.rows).any(1)
-        if not moved.any():
+        stored_poses = np.hstack([store.given_positions[rows], store.given[rows]])
+        has_moved = (stored_poses != poses.rows).any(axis=1)
+        if not has_moved.any():
             return []
+        # With the nodes numbered by age, a component's anchor is its oldest node.
         rank = np.empty(store.nodes, np.int64)
         rank[store.by_age()] = np.arange(store.nodes)
         pairs = rank[store.ends_of(_without(store.numbers(), removed))]
-        oldest = Graph(store.nodes, pairs, np.empty((0, 4)), np.ones(len(pairs))).anchor
-        return self._set_poses(poses, rows, moved & (oldest[rank[rows]] == rank[rows]))
+        anchor = Graph(store.nodes, pairs, np.empty((0, 4)), np.ones(len(pairs))).anchor
+        is_oldest = anchor[rank[rows]] == rank[rows]
+        return self._set_poses(poses, rows, has_moved & is_oldest)
 
-    def _check_limits(self, change: GraphChange, new_nodes: list[NodeId], sent: Edges) -> None:
-        nodes, edges = self.store.nodes + len(new_nodes), len(self.store)
-        if nodes > limits.MAX_NODES:
-            raise LimitError(f"{nodes:,} nodes are more than the limit of {limits.MAX_NODES:,}")
-        priors = [] if change.priors is None else [Edges.of_priors(change.priors)]
-        if edges + len(sent) + sum(map(len, priors)) > limits.MAX_EDGES:  # Priors count as edges.
-            known = np.concatenate([self.store.find(part) for part in (sent, *priors)])
-            edges += int(np.count_nonzero(known[len(sent) :] == NONE))
-            edges += len(set(sent[known[: len(sent)] == NONE])) - len(self._removals(change, known))
-        if edges > limits.MAX_EDGES:
-            raise LimitError(f"{edges:,} edges are more than the limit of {limits.MAX_EDGES:,}")
+    def _check_limits(self, change: GraphChange, new_nodes: list[NodeId], edges: Edges) -> None:
+        """Raise `LimitError` if the graph would be too large. Priors count as edges."""
+        node_count = self.store.nodes + len(new_nodes)
+        if node_count > limits.MAX_NODES:
+            raise LimitError(
+                f"{node_count:,} nodes are more than the limit of {limits.MAX_NODES:,}"
+            )
+        prior_count = 0 if change.priors is None else len(change.priors.weights)
+        if len(self.store) + len(edges) + prior_count <= limits.MAX_EDGES:
+            return  # It fits even if nothing is a repeat and nothing goes.
+        edge_count = self._edge_count_after(change, edges)
+        if edge_count > limits.MAX_EDGES:
+            raise LimitError(
+                f"{edge_count:,} edges are more than the limit of {limits.MAX_EDGES:,}"
+            )
+
+    def _edge_count_after(self, change: GraphChange, edges: Edges) -> int:
+        """How many edges and priors the store would hold after the change."""
+        sent = self.store.find(edges)
+        added = len(set(edges[sent == NONE]))
+        if change.priors is not None:
+            sent_priors = self.store.find(Edges.of_priors(change.priors))
+            added += int(np.count_nonzero(sent_priors == NONE))
+            sent = np.append(sent, sent_priors)
+        return len(self.store) + added - len(self._removals(change, sent))
 
     def _removals(self, change: GraphChange, sent: Array) -> Array:
-        """The edges that the change takes back, or that their last sender no longer holds."""
-        store, gone = self.store, _none()
+        """The numbers that the change takes back or that nobody claims any more, oldest first."""
+        store = self.store
+        gone = _no_numbers()
         if change.whole:
             gone = _without(self._claims.get(change.scope, gone), sent)
-            for scope, held in self._claims.items():
-                gone = gone if scope == change.scope else _without(gone, held)
+            for scope, claims in self._claims.items():
+                if scope != change.scope:
+                    gone = _without(gone, claims)
         for i, j in change.withdrawn:
             if i in store.rows and j in store.rows and i != j:
                 numbers = np.array(store.between(store.rows[i], store.rows[j]), np.int64)
@@ -228,32 +295,58 @@ class PoseGraph:
         return gone[np.argsort(store.index.arrival[gone])]
 
     def _note_removals(self, change: GraphChange, sent: Array, delta: Delta) -> None:
-        store, arrival = self.store, self.store.index.arrival
+        """Write to `delta` what has to go, and bring the scopes up to date."""
+        store = self.store
         removed = self._removals(change, sent)
-        bereft = [store.ids[row] for row in store.ends_of(removed).ravel().tolist()]
+        candidates = [store.ids[row] for row in store.ends_of(removed).ravel().tolist()]
         if change.whole:
-            held, listed = self._claims.get(change.scope, _none()), set(change.poses)
-            delta.claimed = arrival[_without(sent, held)]
-            delta.released = arrival[_without(held, sent)]
-            bereft += self._listed.get(change.scope, listed) - listed
-            self._claims[change.scope], self._listed[change.scope] = sent, listed
-        # A node goes with its last edge and its last mention, and takes its priors with it.
-        gone = dict.fromkeys(removed.tolist())
-        for node in filter(store.rows.__contains__, dict.fromkeys(bereft)):
-            if not any(node in listed for listed in self._listed.values()):
-                left = [number for number in store.at(store.rows[node]) if number not in gone]
-                if all(map(store.is_prior, left)):
-                    delta.removed_nodes.append(node)
-                    gone.update(dict.fromkeys(left))
-        delta.removed = removed = np.fromiter(gone, np.int64)
-        delta.removed_edges, delta.removed_arrivals = self._edges_of(removed), arrival[removed]
-        delta.removed_ages = store.index.age[[store.rows[node] for node in delta.removed_nodes]]
-        self._claims = {scope: _without(held, removed) for scope, held in self._claims.items()}
+            candidates += self._renew_scope(change, sent, delta)
+        delta.removed_nodes, delta.removed = self._abandoned(candidates, removed)
+        delta.removed_edges = self._edges_of(delta.removed)
+        delta.removed_arrivals = store.index.arrival[delta.removed]
+        delta.removed_ages = store.index.age[self._rows_of(delta.removed_nodes)]
+        self._claims = {
+            scope: _without(claims, delta.removed) for scope, claims in self._claims.items()
+        }
+
+    def _renew_scope(self, change: GraphChange, sent: Array, delta: Delta) -> set[NodeId]:
+        """Let the sender claim and list what it has now sent. Returns the nodes that it dropped."""
+        arrival = self.store.index.arrival
+        old_claims = self._claims.get(change.scope, _no_numbers())
+        delta.claimed = arrival[_without(sent, old_claims)]
+        delta.released = arrival[_without(old_claims, sent)]
+        self._claims[change.scope] = sent
+
+        listed = set(change.poses)
+        dropped = self._listed.get(change.scope, set()) - listed
+        self._listed[change.scope] = listed
+        return dropped
+
+    def _abandoned(self, candidates: list[NodeId], removed: Array) -> tuple[list[NodeId], Array]:
+        """The `candidates` that no scope lists, and that have no edge but the `removed` ones.
+
+        Also returns `removed`, with the priors of those nodes added.
+        """
+        store = self.store
+        nodes = []
+        gone = dict.fromkeys(removed.tolist())  # A set that keeps its order.
+        for node in dict.fromkeys(candidates):
+            if node not in store.rows or any(node in listed for listed in self._listed.values()):
+                continue
+            remaining = [number for number in store.at(store.rows[node]) if number not in gone]
+            if all(map(store.is_prior, remaining)):
+                nodes.append(node)
+                gone.update(dict.fromkeys(remaining))
+        return nodes, np.fromiter(gone, np.int64)
 
 
 def _without(numbers: Array, others: Array) -> Array:
+    """The `numbers` that are not among `others`, in their order. Either may hold NONE.
+
+    Numbers are small, so a table of flags does this without the sorting of `np.setdiff1d`.
+    """
     if not len(numbers) or not len(others):
         return numbers
-    kept = np.ones(max(numbers.max(), others.max()) + 2, bool)  # The last is for NONE.
-    kept[others] = False
-    return numbers[kept[numbers]]
+    stays = np.ones(max(numbers.max(), others.max()) + 2, bool)  # NONE indexes the spare last one.
+    stays[others] = False
+    return numbers[stays[numbers]]

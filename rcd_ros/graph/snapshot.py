@@ -51,9 +51,9 @@ class Snapshot:
     stamps: Array  # (n,) seconds, or zero where the input gave none
 
     pairs: Array  # (m, 2) places in `ids`
-    measured: Array  # (m, 4)
+    measured: Array  # (m, 4) unit quaternions of `R_source^T R_target`
     weights: Array  # (m,)
-    translations: Array  # (m, 3)
+    translations: Array  # (m, 3) in the source's frame
     translation_weights: Array  # (m,) zero without a translation, and NaN where none is stated
     marks: Array  # (m,) ODOMETRY, CLOSURE or UNMARKED
     kept: Array  # (m,) False for an edge that `robust` has left out
@@ -74,6 +74,11 @@ class Snapshot:
     def with_kept(self, kept: Array) -> Snapshot:
         """The same graph under another verdict of `robust`."""
         return self if np.array_equal(kept, self.kept) else replace(self, kept=kept)
+
+    def without_translations(self) -> Snapshot:
+        """The same graph, as if its edges had measured rotations alone."""
+        edges = len(self.weights)
+        return replace(self, translations=np.zeros((edges, 3)), translation_weights=np.zeros(edges))
 
     def with_bulk_on_disk(self) -> Snapshot:
         """The same, with the large columns that no rotation solve reads in temporary files."""
@@ -96,7 +101,7 @@ class Snapshot:
         return self.noise
 
     def edges(self, numbers: Array) -> Edges:
-        """The edges with these numbers, whole. The snapshot must have its `noise`."""
+        """All values of the edges with these numbers. The snapshot must have its `noise`."""
         noise = self.stated_noise()
         rows = self.edge_of_number[numbers]
         places, pairs = np.unique(self.pairs[rows], return_inverse=True)

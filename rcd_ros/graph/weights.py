@@ -1,7 +1,16 @@
 """The weights of an edge, from whatever noise its source states.
 
-A weight of zero stands for the default. Nothing here may change the last bit of a result lightly:
-an edge is a repeat of a stored one only if its weights and its information are equal.
+An edge has one weight for its rotation and one for its translation. Each is one over the mean
+variance of the axes that the source has really measured: `3 / trace(C)` for a full covariance `C`.
+The work is in telling which axes those are. A 2D system fills z, roll and pitch with zeros or with
+huge *placeholders* such as 9999, and other sensors do so for whichever axes they lack.
+docs/formats.md has the rules as a table.
+
+Two facts about the measurement itself help: it is `about_z` if it has no roll or pitch, and `flat`
+if it has no z either. Matrices are upper triangles, as in noise.py.
+
+Nothing here may change the last bit of a result lightly: an edge is a repeat of one in a state file
+only if its weights and its information are equal.
 """
 
 from __future__ import annotations
@@ -10,6 +19,8 @@ import math
 from typing import Any
 
 from rcd_ros.graph.noise import (
+    FULL_WIDTH,
+    TRIANGLE_WIDTH,
     UPPER,
     Triangle,
     block_diagonal,
@@ -18,44 +29,73 @@ from rcd_ros.graph.noise import (
     is_asymmetric,
     is_coupled,
     isotropic,
+    planar_block,
     rotation_block,
     translation_block,
+)
+from rcd_ros.graph.records import (
+    PLANAR_COLUMN,
+    QX_COLUMN,
+    QY_COLUMN,
+    TRANSLATION_WEIGHT_COLUMN,
+    WEIGHT_COLUMN,
+    Z_COLUMN,
 )
 from rcd_ros.limits import MAX_WEIGHT, MIN_WEIGHT
 from rcd_ros.runtime.jit import Array, inlined_unfused, kernel
 
 NO_TILT = 1e-9  # Rounding leaves this much of roll, pitch or z in a planar edge.
 UNKNOWN_WEIGHT = 1e-9  # Of a rotation or translation that is stated to be wholly unknown.
-UNUSABLE, ASYMMETRIC, COUPLED = 1, 2, 4  # What `weigh` remarks on a row, as bits.
+NO_WEIGHT = 0.0  # The noise gives none, so the edge is to have the default.
 
-# A variance is a placeholder from this size on, if it also dwarfs that of the best axis.
-LEAST_PLACEHOLDER, PLACEHOLDER_RATIO = 999.0, 100.0
+# What `weigh` remarks on a row, as bits.
+NO_REMARK = 0
+UNUSABLE = 1  # A matrix was stated, but gives no rotation weight.
+ASYMMETRIC = 2
+COUPLED = 4  # A definite covariance with terms between translation and rotation.
+
+# A variance is a placeholder if it passes both tests. Lower values would ignore axes that are poor
+# but real. Higher ones would let a placeholder take the weight from the measured axes.
+LEAST_PLACEHOLDER = 999.0
+PLACEHOLDER_RATIO = 100.0  # To the variance of the best axis.
+
+# Above 1, so that a singular matrix still passes when it was printed to a few digits.
+_MOST_SQUARED_CORRELATION = 1.001
 
 
 @kernel
 def weigh(
     matrices: Array, are_covariances: bool, values: Array, information: Array, remarks: Array
 ) -> None:
-    """Fill in the weights of `values`, which are those of `Edges`, and the zeroed `information`.
+    """Derive the weights and the information of m edges from their stated `matrices`.
 
-    `matrices` is (m, 21) or (m, 36). The information of a COUPLED row is only a fallback: the
-    inverse of the whole covariance is left to the caller.
+    Args:
+        matrices: (m, 21) triangles or (m, 36) full matrices, translation first; zero for none.
+        are_covariances: Otherwise they are information.
+        values: Those of `Edges`. It reads the poses, and writes the weights and the planar flag.
+        information: (m, 21), to be written. That of a COUPLED row ignores the coupling: the
+            inverse of the full covariance is left to the caller.
+        remarks: (m,) zeros, to which it adds bits.
     """
+    are_full = matrices.shape[1] == FULL_WIDTH
     for k in range(len(values)):
-        row, matrix, stated = values[k], information[k], False
-        full = matrices.shape[1] == 36
-        for place in range(21):
-            matrix[place] = matrices[k, UPPER[place] if full else place]
-            stated |= matrix[place] != 0.0
-        if full and is_asymmetric(matrices[k]):
+        row, matrix = values[k], information[k]
+        is_stated = False
+        for place in range(TRIANGLE_WIDTH):
+            matrix[place] = matrices[k, UPPER[place] if are_full else place]
+            is_stated |= matrix[place] != 0.0
+        if are_full and is_asymmetric(matrices[k]):
             remarks[k] |= ASYMMETRIC
-        about_z = abs(row[3]) <= NO_TILT and abs(row[4]) <= NO_TILT
-        flat = about_z and abs(row[2]) <= NO_TILT
+
+        about_z = abs(row[QX_COLUMN]) <= NO_TILT and abs(row[QY_COLUMN]) <= NO_TILT
+        flat = about_z and abs(row[Z_COLUMN]) <= NO_TILT
         if are_covariances:
-            in_plane = matrix[20] > 0.0 and matrix[11] == matrix[15] == matrix[18] == 0.0
-            row[10] = flat and (row[10] != 0.0 or in_plane)
-        if not stated:
-            row[7] = row[8] = 0.0
+            came_planar = row[PLANAR_COLUMN] != 0.0 or _is_planar_covariance(matrix)
+            row[PLANAR_COLUMN] = flat and came_planar
+
+        if not is_stated:
+            row[WEIGHT_COLUMN] = NO_WEIGHT
+            row[TRANSLATION_WEIGHT_COLUMN] = NO_WEIGHT
         elif are_covariances:
             remarks[k] |= _from_covariance(matrix, about_z, flat, row)
         else:
@@ -63,111 +103,167 @@ def weigh(
 
 
 @inlined_unfused
+def _is_planar_covariance(matrix: Any) -> bool:
+    """Whether it has a variance for yaw, and zeros for z, roll and pitch."""
+    _, _, _, _, _, z = translation_block(matrix)
+    roll, _, _, pitch, _, yaw = rotation_block(matrix)
+    return yaw > 0.0 and z == roll == pitch == 0.0
+
+
+@inlined_unfused
 def _from_information(matrix: Any, about_z: bool, flat: bool, row: Array) -> int:
-    translation, rotation = translation_block(matrix), rotation_block(matrix)
-    covariance = inverse3(rotation)
-    if covariance[0]:
-        weight = _rotation_weight(covariance, about_z)
-    elif about_z or not (_is_stated(1.0 / rotation[0]) or _is_stated(1.0 / rotation[3])):
-        weight = _in_range(rotation[5])
-    else:
-        weight = 0.0
-    covariance = inverse3(translation)
-    if not covariance[0] and (flat or not _is_stated(1.0 / translation[5])):
-        flat, covariance = True, inverse3((*translation[:2], 0.0, translation[3], 0.0, 1.0))
-    row[7] = UNKNOWN_WEIGHT if rotation == isotropic(0.0) else weight
-    row[8] = _translation_weight(covariance, flat)
-    if translation == isotropic(0.0):
-        row[8] = UNKNOWN_WEIGHT
-    if not row[7]:
+    """Write the weights to `row`, mend a `matrix` that is not finite, and return the remark."""
+    weight = _rotation_weight_of_information(rotation_block(matrix), about_z)
+    translation_weight = _translation_weight_of_information(translation_block(matrix), flat)
+    row[WEIGHT_COLUMN] = weight
+    row[TRANSLATION_WEIGHT_COLUMN] = translation_weight
+    if weight == NO_WEIGHT:
         matrix[:] = 0.0
         return UNUSABLE
     if not _is_finite(matrix):
-        _put(matrix, block_diagonal(isotropic(row[8] or row[7]), isotropic(row[7])))
-    return 0
+        translation_fill = weight if translation_weight == NO_WEIGHT else translation_weight
+        _put(matrix, block_diagonal(isotropic(translation_fill), isotropic(weight)))
+    return NO_REMARK
 
 
 @inlined_unfused
 def _from_covariance(matrix: Any, about_z: bool, flat: bool, row: Array) -> int:
-    """Replaces `matrix` by the information."""
+    """Write the weights to `row`, replace `matrix` by the information, and return the remark."""
     translation, rotation = translation_block(matrix), rotation_block(matrix)
-    weight = row[7] = _rotation_weight(rotation, about_z) or _if_unknown(rotation)
-    row[8] = _translation_weight(translation, flat) or _if_unknown(translation)
-    if not weight:
+    weight = _rotation_weight(rotation, about_z)
+    if weight == NO_WEIGHT:
+        weight = _weight_if_unknown(rotation)
+    translation_weight = _translation_weight(translation, flat)
+    if translation_weight == NO_WEIGHT:
+        translation_weight = _weight_if_unknown(translation)
+    row[WEIGHT_COLUMN] = weight
+    row[TRANSLATION_WEIGHT_COLUMN] = translation_weight
+    if weight == NO_WEIGHT:
         matrix[:] = 0.0
-        return 0 if rotation == isotropic(0.0) else UNUSABLE
-    spread, coupled = row[8] or weight, is_coupled(matrix)
-    definite = inverse3(translation)[0] != 0.0 and inverse3(rotation)[0] != 0.0
-    planar = inverse3((matrix[0], matrix[1], matrix[5], matrix[6], matrix[10], matrix[20]))
-    _put(matrix, block_diagonal(inverse3(translation, spread), inverse3(rotation, weight)))
-    if flat and planar[0] and (coupled or not definite or not _is_finite(matrix)):
-        _put(matrix, from_plane(planar, spread, weight))
+        return NO_REMARK if rotation == isotropic(0.0) else UNUSABLE
+
+    # Invert the two blocks apart. One that is singular gets its weight on every axis.
+    coupled = is_coupled(matrix)
+    definite = _exists(inverse3(translation)) and _exists(inverse3(rotation))
+    planar_information = inverse3(planar_block(matrix))
+    translation_fill = weight if translation_weight == NO_WEIGHT else translation_weight
+    blocks = inverse3(translation, translation_fill), inverse3(rotation, weight)
+    _put(matrix, block_diagonal(*blocks))
+
+    # Where that loses something, the inverse over x, y and yaw serves a flat edge better.
+    blocks_suffice = definite and not coupled and _is_finite(matrix)
+    if flat and _exists(planar_information) and not blocks_suffice:
+        _put(matrix, from_plane(planar_information, translation_fill, weight))
     if not _is_finite(matrix):
         matrix[:] = 0.0
-    return COUPLED if coupled and definite else 0
+    return COUPLED if coupled and definite else NO_REMARK
+
+
+@inlined_unfused
+def _rotation_weight_of_information(information: Triangle, about_z: bool) -> float:
+    """A singular matrix still gives its entry for yaw, if roll and pitch are of no account."""
+    if information == isotropic(0.0):
+        return UNKNOWN_WEIGHT
+    covariance = inverse3(information)
+    if _exists(covariance):
+        return _rotation_weight(covariance, about_z)
+    roll, _, _, pitch, _, yaw = information
+    if about_z or not (_is_measured(1.0 / roll) or _is_measured(1.0 / pitch)):
+        return _in_range(yaw)
+    return NO_WEIGHT
+
+
+@inlined_unfused
+def _translation_weight_of_information(information: Triangle, flat: bool) -> float:
+    """A singular matrix still gives its part for x and y, if z is of no account."""
+    if information == isotropic(0.0):
+        return UNKNOWN_WEIGHT
+    xx, xy, _, yy, _, zz = information
+    covariance = inverse3(information)
+    if not _exists(covariance) and (flat or not _is_measured(1.0 / zz)):
+        flat = True
+        covariance = inverse3((xx, xy, 0.0, yy, 0.0, 1.0))  # Any z will do: it is not read.
+    return _translation_weight(covariance, flat)
 
 
 @inlined_unfused
 def _rotation_weight(covariance: Triangle, about_z: bool) -> float:
-    """Placeholders cost an edge no weight, unless they leave the heading of a level one open."""
+    """One over the mean variance of the measured axes.
+
+    But a weight holds for all three axes. So a placeholder for yaw counts in the mean if roll and
+    pitch are both measured, and such an edge gets next to no weight.
+    """
     roll, _, _, pitch, _, yaw = covariance
-    x, y, z = _measured_axes(roll, pitch, yaw)
-    if x + y + z == 1:
-        return _ratio(1.0, roll if x else pitch if y else yaw)
-    if about_z or not (0.0 < roll < math.inf or 0.0 < pitch < math.inf):
-        return _ratio(1.0, yaw)
-    if z and x != y:
-        return _ratio(2.0, (roll if x else pitch) + yaw)
+    has_roll, has_pitch, has_yaw = _measured_axes(roll, pitch, yaw)
+    if has_roll != has_pitch and not has_yaw:
+        return _mean_weight(1.0, roll if has_roll else pitch)
+    states_tilt = 0.0 < roll < math.inf or 0.0 < pitch < math.inf
+    has_yaw_alone = has_yaw and not (has_roll or has_pitch)
+    if about_z or has_yaw_alone or not states_tilt:
+        return _mean_weight(1.0, yaw)
+    if has_roll != has_pitch:
+        return _mean_weight(2.0, (roll if has_roll else pitch) + yaw)
     return _isotropic_weight(covariance)
 
 
 @inlined_unfused
 def _translation_weight(covariance: Triangle, flat: bool) -> float:
-    """Placeholders cost an edge no weight, unless they leave it nothing but a height."""
+    """One over the mean variance of the measured axes. A height alone gets next to no weight."""
     xx, _, _, yy, _, zz = covariance
     flat = flat or not 0.0 <= zz < math.inf
-    x, y, z = _measured_axes(xx, yy, max(xx, yy) if flat else zz)
-    if x != y:
-        known = xx if x else yy
-        return _ratio(2.0, known + zz) if z else _ratio(1.0, known)
-    if flat or not z:
-        return _ratio(2.0, xx + yy) if min(xx, yy) >= 0.0 else 0.0
+    # In the plane, z takes the larger of the other variances, so that it is never the best axis.
+    has_x, has_y, has_z = _measured_axes(xx, yy, max(xx, yy) if flat else zz)
+    if has_x != has_y:
+        known = xx if has_x else yy
+        return _mean_weight(2.0, known + zz) if has_z else _mean_weight(1.0, known)
+    if flat or not has_z:
+        return _mean_weight(2.0, xx + yy) if min(xx, yy) >= 0.0 else NO_WEIGHT
     return _isotropic_weight(covariance)
 
 
 @inlined_unfused
 def _measured_axes(xx: float, yy: float, zz: float) -> tuple[bool, bool, bool]:
-    """Which of three variances are no finite placeholder beside a real one."""
+    """For each of three variances, False if it is a finite placeholder beside a real variance."""
     best = min(xx, yy, zz)
-    least = max(LEAST_PLACEHOLDER, PLACEHOLDER_RATIO * best) if best > 0.0 else math.inf
+    if not best > 0.0:
+        return True, True, True
+    least = max(LEAST_PLACEHOLDER, PLACEHOLDER_RATIO * best)
     return not least <= xx < math.inf, not least <= yy < math.inf, not least <= zz < math.inf
 
 
 @inlined_unfused
 def _isotropic_weight(covariance: Triangle) -> float:
-    """3 / trace, unless a variance is negative or a correlation exceeds 1."""
+    """`3 / trace`, unless a variance is negative or a correlation exceeds 1."""
     xx, xy, xz, yy, yz, zz = covariance
-    slack = 1.001  # A singular matrix printed to a few digits still passes.
-    if xy * xy <= slack * xx * yy and xz * xz <= slack * xx * zz and yz * yz <= slack * yy * zz:
-        return _ratio(3.0, xx + yy + zz) if min(xx, yy, zz) >= 0.0 else 0.0
-    return 0.0
+    most = _MOST_SQUARED_CORRELATION
+    valid = xy * xy <= most * xx * yy and xz * xz <= most * xx * zz and yz * yz <= most * yy * zz
+    if valid and min(xx, yy, zz) >= 0.0:
+        return _mean_weight(3.0, xx + yy + zz)
+    return NO_WEIGHT
 
 
 @inlined_unfused
-def _if_unknown(covariance: Triangle) -> float:
-    """For variances such as infinity, which are too large to give a weight."""
+def _weight_if_unknown(covariance: Triangle) -> float:
+    """For variances such as infinity on all axes, which are too large to give a weight."""
     xx, _, _, yy, _, zz = covariance
-    large = xx >= LEAST_PLACEHOLDER and yy >= LEAST_PLACEHOLDER and zz >= LEAST_PLACEHOLDER
-    return UNKNOWN_WEIGHT if large else 0.0
+    all_large = xx >= LEAST_PLACEHOLDER and yy >= LEAST_PLACEHOLDER and zz >= LEAST_PLACEHOLDER
+    return UNKNOWN_WEIGHT if all_large else NO_WEIGHT
 
 
 @inlined_unfused
-def _is_stated(variance: float) -> bool:
+def _is_measured(variance: float) -> bool:
     return 0.0 < variance < LEAST_PLACEHOLDER
 
 
 @inlined_unfused
+def _exists(inverse: Triangle) -> bool:
+    """`inverse3` gives zeros for a matrix that is not positive definite."""
+    return inverse[0] != 0.0
+
+
+@inlined_unfused
 def _is_finite(matrix: Array) -> bool:
+    """Whether even the sum of its entries is."""
     total = 0.0
     for value in matrix:
         total += value
@@ -176,15 +272,16 @@ def _is_finite(matrix: Array) -> bool:
 
 @inlined_unfused
 def _put(matrix: Array, values: Triangle) -> None:
-    for place in range(21):
+    for place in range(TRIANGLE_WIDTH):
         matrix[place] = values[place]
 
 
 @inlined_unfused
-def _ratio(axes: float, variance: float) -> float:
-    return _in_range(axes / variance) if variance > 0.0 else 0.0
+def _mean_weight(axes: float, total_variance: float) -> float:
+    """One over the mean variance of so many axes."""
+    return _in_range(axes / total_variance) if total_variance > 0.0 else NO_WEIGHT
 
 
 @inlined_unfused
 def _in_range(weight: float) -> float:
-    return weight if MIN_WEIGHT <= weight <= MAX_WEIGHT else 0.0
+    return weight if MIN_WEIGHT <= weight <= MAX_WEIGHT else NO_WEIGHT

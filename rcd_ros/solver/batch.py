@@ -1,4 +1,8 @@
-"""Whole graphs at once: `solve` and `certify`."""
+"""Whole graphs at once: `solve` and `certify`.
+
+Each has two halves. The first checks the caller's arrays and makes a `Snapshot` (intake.py). The
+second, which files enter directly, chooses the edges to keep, minimises and proves (optimise.py).
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from rcd_ros.runtime.slices import finish
 from rcd_ros.solver.certificate.dual import is_certified
 from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.descent.schedule import Descent
-from rcd_ros.solver.intake import add_evidence, take_in
+from rcd_ros.solver.intake import take_in
 from rcd_ros.solver.optimise import Outcome, optimise
 from rcd_ros.solver.placement import assemble, regauge
 from rcd_ros.solver.robust.selection import checked_scale, select
@@ -27,6 +31,10 @@ from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
 METHODS = ("auto", "rcd", "rcdl", "bcd")
 STARTS = ("auto", "tree", "random", "file")
+
+# `certify` calls orientations stationary if descending from them would gain less than this share
+# of the cost. A lower value would fail those that were written to a file with few digits.
+STATIONARY_TOLERANCE = 1e-7
 
 
 def solve(
@@ -71,24 +79,40 @@ def solve(
         gravity: Rows of `(id, up, weight)`, with `up` the vertical in the node's own frame.
         priors: Rows of `(id, quaternion_xyzw, weight)`. Either may leave out the weight, which is
             then 1, and may be a mapping from each id to the rest of its row.
-        distinct: Count every row, even one that repeats another exactly.
+        distinct: Count every row, even one with the same ends and values as another.
         reinitialise: Try the chordal start before the staircase.
         pause: Called between slices of work, to show progress, or to cancel by raising.
     """
     began = time.perf_counter()
-    for name, value, choices in (("method", method, METHODS), ("init", init, STARTS)):
-        if value not in choices:
-            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    _check_choice("method", method, METHODS)
+    _check_choice("init", init, STARTS)
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
     snapshot = take_in(
-        pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors
+        pairs,
+        quaternions_xyzw,
+        weights,
+        nodes=nodes,
+        orientations=orientations,
+        distinct=distinct,
+        gravity=gravity,
+        priors=priors,
+        odometry=odometry,
+        translations=translations,
+        translation_weights=translation_weights,
     )
-    snapshot = add_evidence(
-        snapshot, odometry, translations if robust else None, translation_weights
-    )
+    if translations is not None and not robust:  # They have told edges apart, and do no more.
+        snapshot = snapshot.without_translations()
     solution = solve_snapshot(
-        snapshot, method, certify, init, seed, robust, inlier_scale, True, reinitialise, pause
+        snapshot,
+        method,
+        certify,
+        init,
+        seed,
+        robust=robust,
+        inlier_scale=inlier_scale,
+        reinitialise=reinitialise,
+        pause=pause,
     )
     return replace(solution, seconds=time.perf_counter() - began)
 
@@ -106,11 +130,15 @@ def solve_snapshot(
     pause: Callable[[], object] | None = None,
 ) -> Solution:
     """`solve`, for input that is checked already. `robust` may judge the `translations`."""
-    began, graph, scale = time.perf_counter(), snapshot.graph, checked_scale(inlier_scale)
-    kept, start = np.ones(graph.edges, bool), None
+    began = time.perf_counter()
+    scale = checked_scale(inlier_scale)
+    graph = snapshot.graph
+    kept = np.ones(graph.edges, bool)
+    start = None  # Leaves the choice to `optimise`.
     if robust:
         selection = finish(select(snapshot, scale, translations), pause)
-        kept, start = selection.kept, selection.rotations
+        kept = selection.kept
+        start = selection.rotations
         graph = graph.with_edges(kept)
     if init != "auto":
         start = _start(snapshot, graph, init, seed)
@@ -137,15 +165,24 @@ def certify(
     The result holds them unchanged, with their cost. Its `optimum` and `lower_bound` come from
     solving the graph. If not `certified`, the status says whether they are a stationary point.
     """
-    return certify_snapshot(
-        take_in(pairs, quaternions_xyzw, weights, nodes, orientations, distinct, gravity, priors)
+    snapshot = take_in(
+        pairs,
+        quaternions_xyzw,
+        weights,
+        nodes=nodes,
+        orientations=orientations,
+        distinct=distinct,
+        gravity=gravity,
+        priors=priors,
     )
+    return certify_snapshot(snapshot)
 
 
 def certify_snapshot(snapshot: Snapshot) -> Solution:
     """`certify`, for the given orientations of input that is checked already."""
     began = time.perf_counter()
-    graph, given = snapshot.graph, snapshot.graph.given.copy()
+    graph = snapshot.graph
+    given = graph.given.copy()
     missing = np.flatnonzero(~snapshot.posed & snapshot.constrained())
     if len(missing):
         raise InputError(
@@ -157,38 +194,50 @@ def certify_snapshot(snapshot: Snapshot) -> Solution:
     if is_certified(cost, best.lower_bound, graph.total_weight):
         status = CERTIFIED
     else:
-        stationary = finish(Descent(graph, given, tolerance=1e-7).stationary())
+        stationary = finish(Descent(graph, given, tolerance=STATIONARY_TOLERANCE).stationary())
         status = CONVERGED if stationary else IN_PROGRESS
     judged = replace(best, rotations=given, cost=cost, status=status)
     solution = _solution(snapshot, judged, np.ones(graph.edges, bool), began)
     return replace(solution, optimum=min(best.cost, cost))
 
 
+def _check_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
 def _start(snapshot: Snapshot, graph: Graph, init: str, seed: int) -> Array | None:
+    """The (n, 4) rotations that `init` asks for. None makes `optimise` start from a tree."""
     if init == "random":
         return regauge(graph, random_rotations(graph.nodes, np.random.default_rng(seed)))
-    if init != "file":
-        return None
+    if init == "file":
+        return _given_start(snapshot, graph)
+    return None
+
+
+def _given_start(snapshot: Snapshot, graph: Graph) -> Array:
+    """The input's orientations. Nodes that have none are placed from those along the edges."""
     if graph.nodes and not snapshot.posed.any():
         raise InputError("init 'file' starts from the input's orientations, but it has none")
     rotations = graph.given.copy()
-    finish(assemble(graph, rotations, np.where(snapshot.posed, 0, -1)))
+    group = np.where(snapshot.posed, 0, -1)  # The posed nodes make one rigid group; -1 is none.
+    finish(assemble(graph, rotations, group))
     return regauge(graph, rotations) if graph.priors else rotations
 
 
 def _solution(snapshot: Snapshot, outcome: Outcome, kept: Array, began: float) -> Solution:
-    graph, rotations = snapshot.graph, outcome.rotations
+    """The caller gets copies of the ids and rotations, so that editing them does no harm."""
     return Solution(
         ids=snapshot.ids.copy(),
-        quaternions_xyzw=rotations.copy(),
+        quaternions_xyzw=outcome.rotations.copy(),
         cost=outcome.cost,
         lower_bound=outcome.lower_bound,
         status=outcome.status,
-        components=graph.components,
+        components=snapshot.graph.components,
         epochs=outcome.epochs,
         refinements=outcome.refinements,
         escapes=outcome.escapes,
         seconds=time.perf_counter() - began,
         snapshot=snapshot.with_kept(kept),
-        solved_rotations=rotations,
+        solved_rotations=outcome.rotations,
     )

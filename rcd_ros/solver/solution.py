@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns: the orientations, how good they are, and diagnostics on demand."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rcd_ros.geometry.quaternions import angles
+from rcd_ros.graph.edge_index import NONE
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
@@ -16,7 +17,9 @@ from rcd_ros.solver.certificate.residual_bound import residual_bound
 from rcd_ros.solver.descent import cost as costs
 from rcd_ros.solver.robust.selection import suspects
 
-CERTIFIED, CONVERGED, IN_PROGRESS = "certified", "converged", "in_progress"
+CERTIFIED = "certified"  # Proven to be the global optimum, within the certificate's tolerance.
+CONVERGED = "converged"  # A stationary point, but not proven.
+IN_PROGRESS = "in_progress"  # Valid rotations, whose cost can still be lowered.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +33,17 @@ class Solution:
     ids: list[NodeId] = field(repr=False)
     quaternions_xyzw: Array = field(repr=False)
     cost: float
-    lower_bound: float | None
+    lower_bound: float | None  # No rotations cost less. None if nothing was proven.
     status: str
     components: int
-    epochs: int
-    refinements: int
-    escapes: int
+    epochs: int  # Passes of coordinate descent over all nodes.
+    refinements: int  # Steps that moved all nodes at once.
+    escapes: int  # Local minima that were left.
     seconds: float
-    # The dearer fields are derived on demand from these two, which the caller is not to edit.
+    # The properties below are derived on demand from these two, which the caller is not to edit.
     snapshot: Snapshot = field(repr=False)
     solved_rotations: Array = field(repr=False)
-    inlier_scale: float | None = None
+    inlier_scale: float | None = None  # With `robust`, a typical true edge's noise in radians.
     optimum: float | None = None  # From `certify` alone: the least cost that solving found.
     warnings: tuple[str, ...] = ()  # With `robust`, the doubts about its verdict.
 
@@ -61,12 +64,12 @@ class Solution:
     @cached_property
     def residuals(self) -> Array:
         """The residual angle in radians, by edge number."""
-        return np.append(self.edge_residuals, 0.0)[self.snapshot.edge_of_number]
+        return self._by_number(self.edge_residuals, unused=0.0)
 
     @cached_property
     def rejected(self) -> Array:
         """The numbers of the edges that `robust` left out."""
-        return np.flatnonzero(~np.append(self.snapshot.kept, True)[self.snapshot.edge_of_number])
+        return np.flatnonzero(self._by_number(~self.snapshot.kept, unused=False))
 
     @cached_property
     def suspects(self) -> Array:
@@ -77,14 +80,28 @@ class Solution:
 
     @cached_property
     def density(self) -> float:
-        """The paper's measure: 0 for a single loop or less, 1 for a complete graph."""
+        """The paper's measure: 0 for a single loop or less, 1 for a complete graph.
+
+        It is `(joined - n) / (n (n - 1) / 2 - n)`, where `joined` pairs of nodes have an edge.
+        """
+        n = self.nodes
         low, high = np.sort(self.snapshot.pairs, axis=1).astype(np.int64).T
-        keys, n = np.sort(low * self.nodes + high), self.nodes
-        joined = int(np.count_nonzero(np.diff(keys, prepend=-1)))
+        pair_keys = np.sort(low * n + high)
+        joined = int(np.count_nonzero(np.diff(pair_keys, prepend=-1)))  # The distinct keys.
         complete = n * (n - 1) // 2
-        return max(0.0, (joined - n) / (complete - n)) if n > 3 else float(0 < joined == complete)
+        if complete <= n:  # Up to three nodes, for which the formula has no meaning.
+            return 1.0 if 0 < joined == complete else 0.0
+        return max(0.0, (joined - n) / (complete - n))
 
     @cached_property
     def residual_bound(self) -> float | None:
         """The paper's bound in radians, or None for a graph without a cycle."""
         return residual_bound(self.snapshot.graph.with_edges(self.snapshot.kept))
+
+    def _by_number(self, values: Array, unused: float) -> Array:
+        """Reorder the (m,) `values` of the snapshot's edges. A number of no edge gets `unused`."""
+        edge_of_number = self.snapshot.edge_of_number
+        is_edge = edge_of_number != NONE
+        by_number = np.full(len(edge_of_number), unused, values.dtype)
+        by_number[is_edge] = values[edge_of_number[is_edge]]
+        return by_number
