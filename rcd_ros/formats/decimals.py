@@ -1,190 +1,290 @@
 """Doubles to and from decimal text, exactly, in kernels.
 
-Both directions multiply by a power of ten in two doubles, which is good to 30 digits. The few
-numbers for which that could decide wrongly are left to Python.
+Python's `float` and `repr` are exact too, but with them a large graph file takes 3 times as long
+to read and 5 times as long to write.
+
+Both directions come down to multiplying by a power of ten. That is done in double-double
+arithmetic, where a number is the unrounded sum of two doubles and is good to about 30 digits.
+The few numbers for which even that could round the wrong way are declined, and left to Python.
+The error terms need each product rounded by itself, so nothing here uses fused multiply-adds.
+
+Text is an array of bytes, and `at` is a place in it. An index is cast to uint64 in the inner
+loops, which spares numba its test for a negative one.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from rcd_ros.graph.network import Signed
 from rcd_ros.runtime.jit import Array, inlined_unfused, kernel
 
-SPACE, NEWLINE, PLUS, MINUS, POINT, ZERO, LOWER_E, UPPER_E = b" \n+-.0eE"
+TAB, SPACE, NEWLINE, PLUS, MINUS, POINT, ZERO, NINE, LOWER_E, UPPER_E = b"\t \n+-.09eE"
 
-_FARTHEST = 280  # decimal exponent
-_LONGEST = 25  # characters of a number or an id, with the space before it
-_TENS: Array = 10 ** np.arange(19, dtype=np.int64)
+# Arithmetic on a byte of the text would wrap around, so it is widened first.
+widened: Any = np.int64
+
+NO_COLUMN = -1
+
+# The table of powers ends here, so that the low halves of products neither underflow nor overflow.
+_MAX_EXPONENT = 280
+_LEAST_PRINTED = 1e-260  # Scaling a value to 17 digits must stay within that table.
+_GREATEST_PRINTED = 1e260
+_MAX_EXPONENT_DIGITS = 4  # Reading stops there, before the exponent can overflow.
+_MAX_EXACT_INTEGER = 2**53
+_MAX_EXACT_EXPONENT = 22  # 10^22 is the last power of ten that is a double.
+_ROOM_FOR_A_DIGIT = 10**17  # An int64 below this can take one more.
+_RELATIVE_ERROR = 1e-28  # A generous bound for `_times_power_of_ten`. More would decline more.
+_DIGITS = 17  # These tell any two doubles apart.
+_LEAST_OF_17_DIGITS = 1e16
+_SHORT_INTEGERS = 1e15  # Below this, an integer has at most 15 digits and needs no rounding.
+# `repr` writes no exponent for a number whose first digit has a power of ten in this range.
+_LEAST_PLAIN_POWER = -4
+_GREATEST_PLAIN_POWER = 15
+_MAX_WIDTH = 25  # characters of a number or an id, with the space before it
+_OUT_OF_RANGE = -1  # in place of a text's length
+
+_INT64_DIGITS = 19
+_TENS: Array = 10 ** np.arange(_INT64_DIGITS, dtype=np.int64)
 
 
 def _power_of_ten(exponent: int) -> tuple[float, float]:
-    """The nearest double, and the nearest to what it leaves out."""
-    above, below = 10 ** max(exponent, 0), 10 ** max(-exponent, 0)
-    top, bottom = (above / below).as_integer_ratio()
-    return above / below, (above * bottom - top * below) / (below * bottom)
+    """`10^exponent` as `high + low`: the nearest double, and the nearest to what that omits."""
+    numerator = 10 ** max(exponent, 0)
+    denominator = 10 ** max(-exponent, 0)
+    high = numerator / denominator
+    high_numerator, high_denominator = high.as_integer_ratio()
+    omitted = numerator * high_denominator - high_numerator * denominator
+    return high, omitted / (denominator * high_denominator)
 
 
-_POWERS = np.array([_power_of_ten(exponent) for exponent in range(-_FARTHEST, _FARTHEST + 1)])
+# Row `_MAX_EXPONENT + e` holds 10^e.
+_POWERS = np.array([_power_of_ten(e) for e in range(-_MAX_EXPONENT, _MAX_EXPONENT + 1)])
 
 
 @inlined_unfused
-def _halves(value: float) -> tuple[float, float]:
+def _split(value: float) -> tuple[float, float]:
+    """Veltkamp's `value = upper + lower`, with 26 bits each, so that their products are exact."""
     spread = value * (2.0**27 + 1.0)
     upper = spread - (spread - value)
     return upper, value - upper
 
 
 @inlined_unfused
-def _scaled(high: float, low: float, exponent: int) -> tuple[float, float]:
-    """`(high + low) * 10^exponent` as a product and its error, after Dekker."""
-    power, rest = _POWERS[_FARTHEST + exponent, 0], _POWERS[_FARTHEST + exponent, 1]
-    (a, b), (c, d), product = _halves(high), _halves(power), high * power
-    error = ((a * c - product) + a * d + b * c) + b * d
-    return product, error + (high * rest + low * power)
+def _times_power_of_ten(high: float, low: float, exponent: int) -> tuple[float, float]:
+    """`(high + low) 10^exponent` as `product + error`, by Dekker's multiplication.
+
+    With `10^exponent = P + p`, and the splits `high = a + b` and `P = c + d`:
+        product = round(high P),    error = (ac - product + ad + bc + bd) + high p + low P
+    """
+    power_high = _POWERS[_MAX_EXPONENT + exponent, 0]
+    power_low = _POWERS[_MAX_EXPONENT + exponent, 1]
+    a, b = _split(high)
+    c, d = _split(power_high)
+    product = high * power_high
+    rounding = ((a * c - product) + a * d + b * c) + b * d
+    return product, rounding + (high * power_low + low * power_high)
 
 
 @inlined_unfused
-def _nearest(digits: int, fraction: float, exponent: int) -> float:
-    """`(digits + fraction) * 10^exponent`, or NaN if it is all but midway between two doubles."""
-    if digits < 2**53 and -22 <= exponent <= 0:  # Both are exact, so the quotient rounds right.
-        return digits / _POWERS[_FARTHEST - exponent, 0]
-    if abs(exponent) > _FARTHEST:
+def _nearest_double(digits: int, fraction: float, exponent: int) -> float:
+    """`(digits + fraction) 10^exponent`, or NaN if it is all but midway between two doubles."""
+    if digits < _MAX_EXACT_INTEGER and -_MAX_EXACT_EXPONENT <= exponent <= 0:
+        return digits / _POWERS[_MAX_EXPONENT - exponent, 0]  # Both are exact: one rounding.
+    if abs(exponent) > _MAX_EXPONENT:
         return math.nan
     high = float(digits)
-    product, error = _scaled(high, (digits - int(high)) + fraction, exponent)
-    doubt = 1e-28 * product
-    value = product + (error + doubt)
-    return value if value == product + (error - doubt) else math.nan
+    low = (digits - int(high)) + fraction
+    product, error = _times_power_of_ten(high, low, exponent)
+    margin = _RELATIVE_ERROR * product
+    upper = product + (error + margin)
+    lower = product + (error - margin)
+    return upper if upper == lower else math.nan
 
 
 @inlined_unfused
 def read_number(text: Array, at: int) -> tuple[float, int]:
-    """The number that starts here, or NaN, and where it ends. `text` ends in a newline."""
+    """The number that starts here, and where it ends. `text` ends in a newline.
+
+    The value is NaN where there is no number, or one that only Python can round.
+    """
     sign = -1.0 if text[at] == MINUS else 1.0
-    at += text[at] == MINUS or text[at] == PLUS
-    digits = exponent = count = behind_point = 0
-    fraction, unit = 0.0, 1.0  # Of the digits after the 18th.
+    if text[at] == MINUS or text[at] == PLUS:
+        at += 1
+
+    # What has been read is (digits + fraction) 10^exponent. `digits` takes the first 18.
+    digits = 0
+    fraction = 0.0
+    exponent = 0
+    place_value = 1.0  # of the last digit in `fraction`
+    digit_count = 0
+    exponent_step = 0  # Behind the point, each digit lowers the exponent by one.
     while True:
-        digit = Signed(text[np.uint64(at)]) - ZERO
+        digit = widened(text[np.uint64(at)]) - ZERO
         if 0 <= digit <= 9:
-            count += 1
-            if digits < 10**17:
-                digits, exponent = 10 * digits + digit, exponent - behind_point
+            digit_count += 1
+            exponent += exponent_step
+            if digits < _ROOM_FOR_A_DIGIT:
+                digits = 10 * digits + digit
             else:
-                unit, exponent = unit / 10.0, exponent + 1 - behind_point
-                fraction += digit * unit
-        elif digit == POINT - ZERO and not behind_point:
-            behind_point = 1
+                exponent += 1
+                place_value /= 10.0
+                fraction += digit * place_value
+        elif digit == POINT - ZERO and exponent_step == 0:
+            exponent_step = -1
         else:
             break
         at += 1
-    if count and (text[at] == LOWER_E or text[at] == UPPER_E):
-        direction = -1 if text[at + 1] == MINUS else 1
-        at += 1 + (text[at + 1] == MINUS or text[at + 1] == PLUS)
-        power = count = 0
-        while ZERO <= text[at] <= ZERO + 9 and count < 4:
-            power, count, at = 10 * power + (Signed(text[at]) - ZERO), count + 1, at + 1
-        exponent += direction * power
-    return sign * _nearest(digits, fraction, exponent) if count else math.nan, at
+    if digit_count == 0:
+        return math.nan, at
+
+    if text[at] == LOWER_E or text[at] == UPPER_E:
+        at += 1
+        exponent_sign = -1 if text[at] == MINUS else 1
+        if text[at] == MINUS or text[at] == PLUS:
+            at += 1
+        start = at
+        stated = 0
+        while ZERO <= text[at] <= NINE and at - start < _MAX_EXPONENT_DIGITS:
+            stated = 10 * stated + (widened(text[at]) - ZERO)
+            at += 1
+        if at == start:
+            return math.nan, at
+        exponent += exponent_sign * stated
+    return sign * _nearest_double(digits, fraction, exponent), at
 
 
 @inlined_unfused
-def _shortest(value: float, rounded: bool) -> tuple[int, int]:
-    """The fewest digits that give a positive `value` back, or 15 if `rounded`; and their power."""
-    exponent = math.floor(math.log10(value)) - 16
-    product, error = _scaled(value, 0.0, -exponent)
-    if product < 1e16:  # The logarithm has rounded up.
+def _shortest_digits(value: float, to_15_digits: bool) -> tuple[int, int]:
+    """The fewest `digits`, and their `exponent`, that read back as the positive `value`.
+
+    Scale it to 17 digits: `value 10^-exponent = digits + fraction`. Then round to 15, 16 and 17
+    digits in turn, and take the first that is nearer to `value` than to any other double.
+    """
+    exponent = math.floor(math.log10(value)) - (_DIGITS - 1)
+    product, error = _times_power_of_ten(value, 0.0, -exponent)
+    if product < _LEAST_OF_17_DIGITS:  # The logarithm has rounded up.
         exponent -= 1
-        product, error = _scaled(value, 0.0, -exponent)
-    digits, error = int(product) + math.floor(error), error - math.floor(error)
+        product, error = _times_power_of_ten(value, 0.0, -exponent)
+    digits = int(product) + math.floor(error)
+    fraction = error - math.floor(error)
+
+    # Just under half the way to the next double, in units of the 17th digit.
     mantissa = math.frexp(value)[0]
-    reach = 0.999999 * 2.0**-54 * product / mantissa  # half the way to the next double
+    tolerance = 0.999999 * 2.0**-54 * product / mantissa
+    is_power_of_two = mantissa == 0.5  # Then the double below is twice as near as the one above.
+    tolerance_below = tolerance / 2.0 if is_power_of_two else tolerance
     for step in (100, 10, 1):
-        beyond = digits % step + error
-        up = beyond > step / 2
-        miss = step - beyond if up else beyond * (2.0 if mantissa == 0.5 else 1.0)
-        if rounded or miss < reach or step == 1:
-            digits += step * up - digits % step
+        excess = digits % step + fraction
+        rounded = digits - digits % step
+        if excess > step / 2:
+            rounded += step
+            reads_back = step - excess < tolerance
+        else:
+            reads_back = excess < tolerance_below
+        if reads_back or to_15_digits:
             break
-    while digits % 10 == 0:
-        digits, exponent = digits // 10, exponent + 1
-    return digits, exponent
+    while rounded % 10 == 0:
+        rounded //= 10
+        exponent += 1
+    return rounded, exponent
 
 
 @inlined_unfused
-def _put_digits(text: Array, at: int, digits: int, least: int, behind_point: int) -> int:
-    """Write at `least` so many digits, with a point before the last few unless those are none."""
-    ten, rest, count = np.uint64(10), np.uint64(digits), least
-    while count < 19 and rest >= np.uint64(_TENS[count]):
+def _put_digits(text: Array, at: int, digits: int, least_count: int, decimals: int) -> int:
+    """Write `digits` as a uint64, padded with zeros to `least_count`. Returns where they end.
+
+    Unless `decimals` is zero, a point stands before the last so many.
+    """
+    ten = np.uint64(10)
+    rest = np.uint64(digits)
+    count = least_count
+    while count < _INT64_DIGITS and rest >= np.uint64(_TENS[count]):
         count += 1
-    if count == 19 and rest >= np.uint64(_TENS[18]) * ten:
-        count = 20
-    end = at + count + (behind_point > 0)
+    if count == _INT64_DIGITS and rest >= np.uint64(_TENS[_INT64_DIGITS - 1]) * ten:
+        count += 1
+    end = at + count
+    if decimals:
+        end += 1
     for place in range(end - 1, at - 1, -1):
-        if behind_point and place == end - 1 - behind_point:
+        if decimals and place == end - 1 - decimals:
             text[np.uint64(place)] = POINT
         else:
-            text[np.uint64(place)], rest = np.uint64(ZERO) + rest % ten, rest // ten
+            text[np.uint64(place)] = np.uint64(ZERO) + rest % ten
+            rest //= ten
     return end
 
 
 @inlined_unfused
-def _put_number(text: Array, at: int, value: float, rounded: bool) -> int:
-    """Write it as `repr` does, but for the `.0` of a whole number."""
+def _put_number(text: Array, at: int, value: float, to_15_digits: bool) -> int:
+    """Write `value` as `repr` does, but for the `.0` of an integer. Returns where it ends."""
     if math.copysign(1.0, value) < 0.0:
-        text[at], at, value = MINUS, at + 1, -value
-    if value < 1e15 and value == int(value):
+        text[at] = MINUS
+        at += 1
+        value = -value
+    if value < _SHORT_INTEGERS and value == int(value):
         return _put_digits(text, at, int(value), 1, 0)
-    digits, exponent = _shortest(value, rounded)
+
+    digits, exponent = _shortest_digits(value, to_15_digits)
     count = 1
     while digits >= _TENS[count]:
         count += 1
-    magnitude = exponent + count - 1
-    if -4 <= magnitude < 16:
-        behind_point = max(-exponent, 0)
-        whole = digits * _TENS[exponent + behind_point]
-        return _put_digits(text, at, whole, behind_point + 1, behind_point)
+    leading_power = exponent + count - 1
+    if _LEAST_PLAIN_POWER <= leading_power <= _GREATEST_PLAIN_POWER:
+        decimals = max(-exponent, 0)
+        with_trailing_zeros = digits * _TENS[exponent + decimals]
+        return _put_digits(text, at, with_trailing_zeros, decimals + 1, decimals)
+
     at = _put_digits(text, at, digits, 1, count - 1)
-    text[at], text[at + 1] = LOWER_E, MINUS if magnitude < 0 else PLUS
-    return _put_digits(text, at + 2, abs(magnitude), 2, 0)
+    text[at] = LOWER_E
+    text[at + 1] = MINUS if leading_power < 0 else PLUS
+    return _put_digits(text, at + 2, abs(leading_power), 2, 0)
 
 
 @kernel
-def _put_lines(text: Array, tag: Array, keys: Array, values: Array, rounded: int) -> int:
-    """Returns the length of the text, or -1 for a value beyond the table of powers."""
+def _put_lines(text: Array, tag: Array, keys: Array, values: Array, rounded_column: int) -> int:
+    """Write m lines: the bytes of `tag`, a row of the (m, k) `keys` and one of the (m, v) `values`.
+
+    Returns the length of the text, or `_OUT_OF_RANGE` for a value beyond the table of powers.
+    """
     at = 0
     for row in range(len(values)):
         for letter in tag:
-            text[at], at = letter, at + 1
+            text[at] = letter
+            at += 1
         for column in range(keys.shape[1]):
             text[at] = SPACE
             at = _put_digits(text, at + 1, keys[row, column], 1, 0)
         for column in range(values.shape[1]):
-            text[at], value = SPACE, values[row, column]
-            if not (value == 0.0 or 1e-260 < abs(value) < 1e260):
-                return -1
-            at = _put_number(text, at + 1, value, column == rounded)
-        text[at], at = NEWLINE, at + 1
+            value = values[row, column]
+            if not (value == 0.0 or _LEAST_PRINTED < abs(value) < _GREATEST_PRINTED):
+                return _OUT_OF_RANGE
+            text[at] = SPACE
+            at = _put_number(text, at + 1, value, column == rounded_column)
+        text[at] = NEWLINE
+        at += 1
     return at
 
 
 def number_text(value: float) -> str:
+    """One number as `table_text` writes it."""
     return repr(float(value)).removesuffix(".0")
 
 
-def table_text(tag: str, keys: Array, values: Array, rounded: int = -1) -> bytes:
-    """A line for each row of `keys`, which are uint64, and `values`.
+def table_text(tag: str, keys: Array, values: Array, rounded_column: int = NO_COLUMN) -> bytes:
+    """A line for each row of the (m, k) uint64 `keys` and the (m, v) `values`, after the `tag`.
 
-    The values of the column `rounded` get 15 digits, and the others as many as they need.
+    The values of `rounded_column` get at most 15 digits, and the others as many as they need.
     """
-    width = len(tag) + _LONGEST * (keys.shape[1] + values.shape[1]) + 1
-    text, letters = np.empty(width * len(values), np.uint8), np.array(list(tag.encode()), np.uint8)
-    signed = np.ascontiguousarray(keys).view(np.int64)
-    size = _put_lines(text, letters, signed, np.ascontiguousarray(values), rounded)
-    if size >= 0:
+    line_width = len(tag) + _MAX_WIDTH * (keys.shape[1] + values.shape[1]) + 1
+    text = np.empty(line_width * len(values), np.uint8)
+    tag_bytes = np.array(list(tag.encode()), np.uint8)
+    # As int64, like the digits of a number, so that `_put_digits` is compiled only once.
+    signed_keys = np.ascontiguousarray(keys).view(np.int64)
+    size = _put_lines(text, tag_bytes, signed_keys, np.ascontiguousarray(values), rounded_column)
+    if size != _OUT_OF_RANGE:
         return text[:size].tobytes()
     rows = zip(keys.tolist(), values.tolist(), strict=True)
     lines = (" ".join([tag, *map(str, ids), *map(number_text, row)]) + "\n" for ids, row in rows)

@@ -1,4 +1,8 @@
-"""Any input, file or bag, as a graph or as the changes that build it."""
+"""Any input, file or bag, as a graph or as the changes that build it.
+
+Every change passes through `with_priors`, and what was skipped or wrong is told once, at the end.
+The bag reader is imported only when a bag is read, since its libraries are slow to load.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,9 @@ from rcd_ros.graph.store import Store
 from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
-_MOST_NAMED = 5  # problems, and kinds of skipped things
+# The warnings name so many, and count the rest, so that a bad input does not flood the terminal.
+_MOST_PROBLEMS_NAMED = 5
+_MOST_KINDS_NAMED = 10
 
 
 def read_graph(
@@ -66,9 +72,12 @@ def keyframe_order(store: Store) -> tuple[Array, Array]:
     numbers = store.by_arrival()
     ends = store.ends_of(numbers)
     ages = store.index.age[ends]
-    # Odometry goes first, so that a new node is placed by it and not by a loop closure.
-    order = np.lexsort((-ages.min(axis=1), store.marks[numbers] != ODOMETRY, ages.max(axis=1)))
-    return numbers[order], ends[order, ages[order].argmax(axis=1)]
+    younger_age, older_age = ages.max(axis=1), ages.min(axis=1)
+    # At each node odometry goes first, so that it places the node and no loop closure does.
+    # Then come the edges to the most recent nodes. The last key of `lexsort` is the primary one.
+    order = np.lexsort((-older_age, store.marks[numbers] != ODOMETRY, younger_age))
+    younger_end = ages[order].argmax(axis=1)
+    return numbers[order], ends[order, younger_end]
 
 
 def priors_by_row(store: Store) -> dict[int, list]:
@@ -88,14 +97,14 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
         edges.setdefault(row, []).append(edge)
     priors = priors_by_row(store)
 
-    def own(values: dict, node: NodeId) -> dict:
+    def entry_of(values: dict, node: NodeId) -> dict:
         return {node: values[node]} if node in values else {}
 
     return [
         GraphChange(
             edges.get(row, []),
-            own(graph.poses, node),
-            own(graph.stamps, node),
+            entry_of(graph.poses, node),
+            entry_of(graph.stamps, node),
             nodes=[node],
             priors=Priors.of(priors[row]) if row in priors else None,
         )
@@ -117,8 +126,8 @@ class Reader:
     def graph(self, progress: Progress | None = None) -> PoseGraph:
         """See `read_graph`."""
         if self._is_bag():
-            return self._graph_of(self._messages(progress))
-        return self._graph_in(text_blocks(self.path, progress))
+            return self._graph_of_messages(self._messages(progress))
+        return self._graph_of_text(text_blocks(self.path, progress))
 
     def changes(self, progress: Progress | None = None) -> Iterator[GraphChange]:
         """See `read_changes`."""
@@ -138,16 +147,18 @@ class Reader:
         """The input's vertices, or the poses that a TUM trajectory has for the graph's nodes."""
         if self._is_bag():
             return self.graph().store.poses()
-        rest = text_blocks(self.path)
-        first = next(rest, b"")
-        blocks = chain([first] if first else [], rest)
+        blocks = text_blocks(self.path)
+        first = next(blocks, b"")
+        if first:  # Put it back: standard input cannot be read twice.
+            blocks = chain([first], blocks)
         if is_tum(first):
             return read_tum(self.path, blocks, list(graph.store.rows), graph.stamps, self._warn)
-        return self._graph_in(blocks).store.poses()
+        return self._graph_of_text(blocks).store.poses()
 
     def warn_of_lost(self, removed: Iterable[NodeId], graph: PoseGraph) -> None:
         """`removed` are the nodes that the changes took from the graph at some time."""
-        if lost := [node for node in dict.fromkeys(removed) if node not in graph.store.rows]:
+        lost = [node for node in dict.fromkeys(removed) if node not in graph.store.rows]
+        if lost:
             self._warn(
                 f"the result lacks {counted(len(lost), 'node')} that earlier messages held, such "
                 f"as {shown(lost[0])}: it is the graph that the recording ends with. RTAB-Map "
@@ -160,19 +171,22 @@ class Reader:
     def _messages(self, progress: Progress | None) -> Iterator[GraphChange]:
         from rcd_ros.formats.bags.reader import read_bag
 
-        return self._noted(read_bag(self.path, self.settings, self.topic, progress, self.salvage))
+        changes = read_bag(self.path, self.settings, self.topic, progress, self.salvage)
+        return self._with_settings_and_warnings(changes)
 
-    def _graph_in(self, blocks: Iterable[bytes]) -> PoseGraph:
+    def _graph_of_text(self, blocks: Iterable[bytes]) -> PoseGraph:
         change, self.remainder = read_graph_file(self.path, blocks, self.settings or Settings())
         if self.topic is not None:
             raise InputError(f"{self.path}: a graph file has no topics; --topic is for bags")
         graph = PoseGraph()
-        for noted in self._noted([change]):
-            self._apply(noted, graph)
+        for adjusted in self._with_settings_and_warnings([change]):
+            self._apply(adjusted, graph)
         return graph
 
-    def _graph_of(self, changes: Iterable[GraphChange]) -> PoseGraph:
-        graph, removed = PoseGraph(), list[NodeId]()
+    def _graph_of_messages(self, changes: Iterable[GraphChange]) -> PoseGraph:
+        """A graph keeps each node's first pose, so the latest ones are put in at the end."""
+        graph = PoseGraph()
+        removed: list[NodeId] = []
         latest: dict[NodeId, list[float]] = {}
         for change in changes:
             removed += self._apply(change, graph)
@@ -183,18 +197,19 @@ class Reader:
         return graph
 
     def _apply(self, change: GraphChange, graph: PoseGraph) -> list[NodeId]:
+        """Returns the nodes that the change removed."""
         try:
             return graph.apply(change).removed_nodes
         except LimitError as error:
             raise LimitError(f"{self.path}: {error}") from None
 
-    def _noted(self, changes: Iterable[GraphChange]) -> Iterator[GraphChange]:
+    def _with_settings_and_warnings(self, changes: Iterable[GraphChange]) -> Iterator[GraphChange]:
         """The changes as the settings have them, and then the warnings about them all."""
-        remarks = _Remarks()
+        warnings = _InputWarnings()
         for change in changes:
-            remarks.add(with_priors(change, self.settings))
+            warnings.add(with_priors(change, self.settings))
             yield change
-        for line in remarks.lines():
+        for line in warnings.lines():
             self._warn(line)
 
     def _warn(self, text: str) -> None:
@@ -202,29 +217,38 @@ class Reader:
             self.warn(f"{self.path}: {text}")
 
 
-class _Remarks:
+class _InputWarnings:
     """What was skipped or wrong in a whole input, each thing counted once."""
 
     def __init__(self) -> None:
-        self._skipped: dict[str | None, Counter[str]] = {None: Counter()}
-        self._problems: dict[str, None] = {}
+        self._skipped: Counter[str] = Counter()
+        # A whole graph repeats what its sender's earlier ones held, so only the latest counts.
+        self._skipped_by_scope: dict[str, Counter[str]] = {}
+        self._problems: dict[str, None] = {}  # A set that keeps its order.
 
     def add(self, change: GraphChange) -> None:
-        if change.whole:  # It repeats what its sender's earlier messages held.
-            self._skipped[change.scope] = change.skipped
+        if change.whole:
+            self._skipped_by_scope[change.scope] = change.skipped
         elif change.skipped:
-            self._skipped[None].update(change.skipped)
+            self._skipped.update(change.skipped)
         self._problems.update(dict.fromkeys(change.problems))
 
     def lines(self) -> Iterator[str]:
-        skipped = sum(self._skipped.values(), Counter[str]())
+        skipped = sum([self._skipped, *self._skipped_by_scope.values()], Counter[str]())
         if skipped:
-            named = skipped.most_common(2 * _MOST_NAMED)
-            if rest := skipped.total() - sum(count for _, count in named):
-                named.append(("others", rest))
-            kinds = ", ".join(f"{kind} ({count})" for kind, count in named)
-            what = "entry that is no edge" if skipped.total() == 1 else "entries that are not edges"
-            yield f"skipped {skipped.total()} {what} between two poses: {kinds}"
-        yield from list(self._problems)[:_MOST_NAMED]
-        if len(self._problems) > _MOST_NAMED:
-            yield f"and {counted(len(self._problems) - _MOST_NAMED, 'more problem')}"
+            yield _skipped_line(skipped)
+        problems = list(self._problems)
+        yield from problems[:_MOST_PROBLEMS_NAMED]
+        if unnamed := problems[_MOST_PROBLEMS_NAMED:]:
+            yield f"and {counted(len(unnamed), 'more problem')}"
+
+
+def _skipped_line(skipped: Counter[str]) -> str:
+    total = skipped.total()
+    named = skipped.most_common(_MOST_KINDS_NAMED)
+    unnamed = total - sum(count for _, count in named)
+    if unnamed:
+        named.append(("others", unnamed))
+    kinds = ", ".join(f"{kind} ({count})" for kind, count in named)
+    what = "entry that is no edge" if total == 1 else "entries that are not edges"
+    return f"skipped {total} {what} between two poses: {kinds}"

@@ -1,4 +1,7 @@
-"""Text files as people save them, and files replaced in one step."""
+"""Text files as people save them, and files replaced in one step.
+
+Whatever a file's compression, encoding and line ends, its readers get blocks of whole UTF-8 lines.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +25,18 @@ Warn = Callable[[str], None]
 
 STANDARD_STREAM = Path("-")
 
-_BLOCK = 2**22  # characters
+_BLOCK = 2**22  # Characters read at once. More take more memory, and fewer more calls.
+_HEAD = 1024  # Bytes from which the encoding is told.
+# ASCII in UTF-16 has a zero in every other byte. These are the shares of zeros among all bytes,
+# at the one parity and at the other, that tell it from a binary file.
+_LEAST_HIGH_ZEROS = 1 / 4
+_MOST_LOW_ZEROS = 1 / 40
+_CTRL_Z = "\x1a"
 _GZIP = b"\x1f\x8b"
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 # Byte-order marks survive inside concatenated files, and DOS ends a file with Ctrl-Z.
-_TYPOGRAPHY = str.maketrans({"\ufeff": " ", "\u200b": " ", "\x1a": " ", "\u2212": "-"})
-_MARKS = (  # The marks of UTF-32 first: one of them begins with one of UTF-16's.
+_TYPOGRAPHY = str.maketrans({"\ufeff": " ", "\u200b": " ", _CTRL_Z: " ", "\u2212": "-"})
+_BYTE_ORDER_MARKS = (  # The marks of UTF-32 first: one of them begins with one of UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -53,13 +62,14 @@ def text_blocks(path: Path, progress: Progress | None = None) -> Iterator[bytes]
     try:
         with io.BufferedReader(_opened(path)) as raw:
             size = path.stat().st_size if path != STANDARD_STREAM else 0  # 0 for a pipe
-            stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
-            encoding = _encoding(path, stream.peek(1024)[:1024])
+            is_gzip = raw.peek(len(_GZIP)).startswith(_GZIP)
+            stream: Any = gzip.GzipFile(fileobj=raw) if is_gzip else raw
+            encoding = _encoding(path, stream.peek(_HEAD)[:_HEAD])
             # Data is ASCII in every code page, so what fails to decode is in a comment or wrong.
             errors = "surrogateescape" if encoding == "utf-8" else "replace"
             text = io.TextIOWrapper(stream, encoding, errors)
             while block := text.read(_BLOCK):
-                block += text.readline(limits.MAX_LINE_LENGTH + 1)
+                block += text.readline(limits.MAX_LINE_LENGTH + 1)  # The rest of the last line.
                 if progress and size:
                     progress(raw.tell(), size)
                 yield as_bytes(block if block.endswith("\n") else block + "\n")
@@ -75,6 +85,7 @@ def as_bytes(text: str) -> bytes:
 
 
 def as_text(line: bytes) -> str:
+    """One line of a block. Raises `LimitError` if it is too long."""
     text = line.decode(errors="surrogateescape")
     if len(text) > limits.MAX_LINE_LENGTH:
         raise LimitError(
@@ -84,7 +95,14 @@ def as_text(line: bytes) -> str:
 
 
 def words_of(text: str) -> list[str]:
-    return (text if text.isascii() and "\x1a" not in text else text.translate(_TYPOGRAPHY)).split()
+    """Without the invisible characters that editors leave, and with plain minus signs."""
+    if not text.isascii() or _CTRL_Z in text:
+        text = text.translate(_TYPOGRAPHY)
+    return text.split()
+
+
+def starts_as_number(word: str) -> bool:
+    return word.lstrip("+-.")[:1].isdigit()
 
 
 def numbers(words: list[str]) -> list[float]:
@@ -108,7 +126,9 @@ def _number_with_comma(word: str, beside_points: bool) -> float:
 
 
 def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
+    """Such as "1 edge" or "1,200 edges". `many` is for a plural that is not made with an s."""
+    plural = many or one + "s"
+    return f"{count:,} {one if count == 1 else plural}"
 
 
 def _opened(path: Path) -> Any:
@@ -120,9 +140,10 @@ def _opened(path: Path) -> Any:
 
 
 def _encoding(path: Path, head: bytes) -> str:
+    """The encoding of a file that begins so. Raises `InputError` if it is no text."""
     if not head:
         raise InputError(f"{path}: the file is empty")
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     for magic, kind in _BINARY_KINDS.items():
@@ -130,9 +151,11 @@ def _encoding(path: Path, head: bytes) -> str:
             raise InputError(f"{path}: not a pose graph, but {kind}")
     if b"\0" not in head:
         return "utf-8"
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros = head[0::2].count(0) / len(head)
+    odd_zeros = head[1::2].count(0) / len(head)
+    low_zeros, high_zeros = sorted([even_zeros, odd_zeros])
+    if high_zeros > _LEAST_HIGH_ZEROS and low_zeros < _MOST_LOW_ZEROS:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     raise InputError(f"{path}: not a pose graph, but a binary file that is no bag either")
 
 

@@ -1,9 +1,14 @@
-"""Writes a solved graph as g2o, or its trajectory as TUM."""
+"""Writes a solved graph as g2o, or its trajectory as TUM.
+
+The two offered functions differ only in where the edges come from. Each wraps its own as an
+`_EdgeSource`, and `_write` does the rest.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -18,13 +23,14 @@ from rcd_ros.graph.copying import whole_snapshot
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import Edge, Edges, Poses, landmarks
+from rcd_ros.graph.records import QX_COLUMN, QY_COLUMN, Z_COLUMN, Edge, Edges, Poses, landmarks
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.graph.weights import NO_TILT
 from rcd_ros.runtime.jit import Array
 
 BACKENDS = ("g2o", "gtsam")
 
+# Suffixes that promise something other than the g2o text that we write.
 _OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .kitti .pyfg .ply .pcd .npy .npz
     .mat .pkl .h5 .xlsx .db .png .jpg .svg .pdf .zip .tar .bz2 .xz .zst .zstd"""
 
@@ -32,6 +38,10 @@ _OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .kitti .pyfg .p
 def format_of(path: Path) -> str:
     """The suffix that names the format: in lower case, and beneath any `.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _ignore(warning: str) -> None:
+    pass
 
 
 def write_result(
@@ -45,16 +55,8 @@ def write_result(
 
     `poses` has every node, in order of age. The `rejected` among the edges become comments.
     """
-    path, poses = _file_path(path), Poses.of(poses)
-    edges = Edges.of(edges)
-    if format_of(path) == ".tum":
-        unvisited = {edges.ids[k] for k in landmarks(edges.ids, edges.pairs, edges.marks)}
-        replace_file(path, tum_chunks(_without(poses, unvisited), stamps or {}))
-        return
-    left_out = np.isin(np.arange(len(edges)), rows_among(edges, rejected))
-    planar = bool(edges.planar[~left_out].all()) and _are_flat(poses)
-    text = G2oText(poses, Remainder(), planar, None)
-    replace_file(path, text.chunks([(edges, left_out)], Priors.of([])))
+    source = _ListedEdges(Edges.of(edges), rejected, stamps or {})
+    _write(path, source, Poses.of(poses), Remainder(), backend=None, warn=_ignore)
 
 
 def write_graph(
@@ -65,7 +67,7 @@ def write_graph(
     *,
     remainder: Remainder | None = None,
     backend: str | None = None,
-    warn: Warn = lambda _: None,
+    warn: Warn = _ignore,
 ) -> None:
     """As `write_result`, with the graph's priors and the `remainder` of the file that it is from.
 
@@ -73,22 +75,107 @@ def write_graph(
     """
     if backend not in (None, *BACKENDS):
         raise InputError(f"backend must be {' or '.join(BACKENDS)}, not {backend!r}")
-    path, remainder = _file_path(path), remainder or Remainder()
-    snapshot = whole_snapshot(graph)
-    poses = _with_fixed(Poses.of(poses), remainder.fixed)
-    if format_of(path) == ".tum":
-        unvisited = {snapshot.ids[place] for place in snapshot.landmarks()}
-        replace_file(path, tum_chunks(_without(poses, unvisited), snapshot.stamps_by_id()))
+    source = _GraphEdges(whole_snapshot(graph), rejected)
+    _write(path, source, Poses.of(poses), remainder or Remainder(), backend, warn)
+
+
+class _EdgeSource(Protocol):
+    """What a file holds beside the poses. Each format asks only for the parts that it needs."""
+
+    def batches(self) -> Iterator[tuple[Edges, Array]]:
+        """The edges in the order to write, each batch with a mask of the rejected ones."""
+
+    def are_planar(self) -> bool:
+        """Whether the edges came as x, y and yaw."""
+
+    def priors(self) -> Priors:
+        """With ids for their nodes."""
+
+    def stamps(self) -> Mapping[NodeId, float]:
+        """In seconds, for the nodes that have one."""
+
+    def landmarks(self) -> set[NodeId]:
+        """The nodes that are no keyframes, and so no part of a trajectory."""
+
+
+class _ListedEdges:
+    """A caller's own edges, written as they are. Only the kept ones need be planar."""
+
+    def __init__(
+        self, edges: Edges, rejected: Collection[Edge], stamps: Mapping[NodeId, float]
+    ) -> None:
+        self._edges = edges
+        self._is_rejected = np.isin(np.arange(len(edges)), rows_among(edges, rejected))
+        self._stamps = stamps
+
+    def batches(self) -> Iterator[tuple[Edges, Array]]:
+        yield self._edges, self._is_rejected
+
+    def are_planar(self) -> bool:
+        return bool(self._edges.planar[~self._is_rejected].all())
+
+    def priors(self) -> Priors:
+        return Priors.of([])
+
+    def stamps(self) -> Mapping[NodeId, float]:
+        return self._stamps
+
+    def landmarks(self) -> set[NodeId]:
+        edges = self._edges
+        return {edges.ids[place] for place in landmarks(edges.ids, edges.pairs, edges.marks)}
+
+
+class _GraphEdges:
+    """A snapshot's edges, oldest first. Batches keep their matrices from filling the memory."""
+
+    def __init__(self, snapshot: Snapshot, rejected_numbers: Array | Sequence[int]) -> None:
+        self._snapshot = snapshot
+        self._rejected_numbers = rejected_numbers
+
+    def batches(self) -> Iterator[tuple[Edges, Array]]:
+        numbers = self._snapshot.numbers_by_arrival()
+        is_rejected = np.isin(numbers, self._rejected_numbers)
+        for first in range(0, len(numbers), BATCH):
+            span = slice(first, first + BATCH)
+            yield self._snapshot.edges(numbers[span]), is_rejected[span]
+
+    def are_planar(self) -> bool:
+        return bool(self._snapshot.stated_noise().planar.all())
+
+    def priors(self) -> Priors:
+        return self._snapshot.priors_by_id()
+
+    def stamps(self) -> Mapping[NodeId, float]:
+        return self._snapshot.stamps_by_id()
+
+    def landmarks(self) -> set[NodeId]:
+        return {self._snapshot.ids[place] for place in self._snapshot.landmarks()}
+
+
+def _write(
+    name: str | Path,
+    source: _EdgeSource,
+    poses: Poses,
+    remainder: Remainder,
+    backend: str | None,
+    warn: Warn,
+) -> None:
+    if str(name).endswith("/"):
+        raise InputError(f"{name}: names a folder, and the result is a file")
+    path = Path(name)
+    suffix = format_of(path)
+    poses = _with_fixed(poses, remainder.fixed)
+    if suffix == ".tum":
+        replace_file(path, tum_chunks(_without(poses, source.landmarks()), source.stamps()))
         return
-    if format_of(path) in _OTHER_FORMATS.split():
-        warn(f"{path} is a g2o file, whatever {format_of(path)} promises; .tum gives a trajectory")
-    numbers, priors = snapshot.numbers_by_arrival(), _unstated(snapshot.priors_by_id(), remainder)
-    left_out = np.isin(numbers, rejected)
-    planar = bool(snapshot.stated_noise().planar.all()) and _are_flat(poses) and are_level(priors)
-    spans = (slice(first, first + BATCH) for first in range(0, len(numbers), BATCH))
-    batches = ((snapshot.edges(numbers[span]), left_out[span]) for span in spans)
+    if suffix in _OTHER_FORMATS.split():
+        warn(f"{path} is a g2o file, whatever {suffix} promises; .tum gives a trajectory")
+
+    priors = _not_in_remainder(source.priors(), remainder)
+    planar = source.are_planar() and _are_flat(poses) and are_level(priors)
     text = G2oText(poses, remainder, planar, backend)
-    replace_file(path, text.chunks(batches, priors))
+    replace_file(path, text.chunks(source.batches(), priors))
+
     if text.repaired:
         matrices = counted(text.repaired, "information matrix", "information matrices")
         warn(f"{path}: {matrices} would be indefinite, and went without the terms that do it")
@@ -96,17 +183,14 @@ def write_graph(
         warn(f"{path}: GTSAM's reader passes over priors and FIX, so add them in your program")
 
 
-def _file_path(path: str | Path) -> Path:
-    if str(path).endswith("/"):
-        raise InputError(f"{path}: names a folder, and the result is a file")
-    return Path(path)
-
-
 def _are_flat(poses: Poses) -> bool:
-    return bool((abs(poses.rows[:, 2:5]) <= NO_TILT).all())
+    """Whether all lie at z = 0, without roll or pitch."""
+    off_plane = poses.rows[:, [Z_COLUMN, QX_COLUMN, QY_COLUMN]]
+    return bool((abs(off_plane) <= NO_TILT).all())
 
 
 def _with_fixed(poses: Poses, fixed: Mapping[NodeId, Pose]) -> Poses:
+    """The same, with the input's own poses for the nodes that it fixed."""
     if not fixed:
         return poses
     rows = poses.rows.copy()
@@ -119,7 +203,11 @@ def _without(poses: Poses, nodes: set[NodeId]) -> Poses:
     return Poses([poses.ids[place] for place in places], poses.rows[places])
 
 
-def _unstated(priors: Priors, remainder: Remainder) -> Priors:
-    """The priors that no line of the remainder states."""
-    rows = zip(priors.nodes, map(tuple, priors.targets.tolist()), *priors[2:], strict=True)
-    return Priors.of([prior for prior in rows if prior[:2] not in remainder.priors])
+def _not_in_remainder(priors: Priors, remainder: Remainder) -> Priors:
+    """The priors that no line of the remainder states, and which so need lines of their own."""
+    unstated = [
+        (node, target, weight, is_orientation)
+        for node, target, weight, is_orientation in zip(*priors, strict=True)
+        if (node, tuple(target.tolist())) not in remainder.priors
+    ]
+    return Priors.of(unstated)

@@ -5,7 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from rcd_ros.formats.decimals import number_text, table_text
+from rcd_ros.formats.decimals import NO_COLUMN, number_text, table_text
 from rcd_ros.formats.g2o.scanner import Scanner
 
 
@@ -20,12 +20,12 @@ def doubles(count=20_000):
 
 def scanned(words):
     text = "".join(f"VERTEX2 0 0 0 {word}\n" for word in words)
-    tables = Scanner("text", [text.encode()]).tables
-    lines = np.concatenate([table.lines for table in tables])
+    tables = Scanner("text", [text.encode()]).take_tables()
+    lines = np.concatenate([table.line_numbers for table in tables])
     return np.concatenate([table.values[:, 2] for table in tables])[np.argsort(lines)]
 
 
-def printed(values, rounded=-1):
+def printed(values, rounded=NO_COLUMN):
     keys = np.zeros((len(values), 0), np.uint64)
     return table_text("", keys, np.array(values)[:, None], rounded).decode().split()
 

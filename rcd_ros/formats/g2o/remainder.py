@@ -17,13 +17,20 @@ class Line(NamedTuple):
 
     tag: str
     ids: tuple[NodeId, ...] = ()
-    values: tuple[float, ...] = ()  # of a line that we read,
-    words: str = ""  # and of one that we do not
+    values: tuple[float, ...] = ()  # What follows the ids in a line that we read.
+    words: str = ""  # What follows them in any other.
+
+    @property
+    def is_comment(self) -> bool:
+        return self.tag[0] == "#"
 
 
 @dataclass
 class Remainder:
-    """g2o wants a vertex before the lines that name it, and sensor data right after its vertex."""
+    """The first four fields are places in the file, in its order.
+
+    g2o wants a vertex before the lines that name it, and sensor data right after its vertex.
+    """
 
     head: list[Line] = field(default_factory=list)
     after_vertex: dict[NodeId, list[Line]] = field(default_factory=dict)
@@ -32,6 +39,7 @@ class Remainder:
     # The vertices and edges that the plain tags cannot say, as they came.
     vertices: dict[NodeId, Line] = field(default_factory=dict)
     edges: dict[Edge, Line] = field(default_factory=dict)
+    # The input's pose of each vertex that a FIX line names.
     fixed: dict[NodeId, Pose] = field(default_factory=dict)
     # The node and target of each prior that one of the lines states.
     priors: set[tuple[NodeId, Quaternion]] = field(default_factory=set)
