@@ -5,6 +5,7 @@ import resource
 import sqlite3
 import zlib
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -102,7 +103,7 @@ def test_format_1_is_read_and_extended(tmp_path):
 def test_restarts_change_nothing(tmp_path, monkeypatch, seed):
     if seed % 2:  # Read as a large file is.
         monkeypatch.setattr("rcd_ros.online.state.file._ROWS_AT_ONCE", 2)
-        monkeypatch.setattr("rcd_ros.online.state.file._LARGE", 0)
+        monkeypatch.setattr("rcd_ros.online.state.file._LARGE_FILE", 0)
     rng, reference = random.Random(seed), PoseGraph()
     nodes = [*range(6), "a\nb", "3"]
     for _ in range(25):
@@ -125,6 +126,41 @@ def test_restarts_change_nothing(tmp_path, monkeypatch, seed):
 def priors_of(graph):
     nodes, *columns = (x.tolist() for x in graph.store.priors(graph.store.by_arrival(priors=True)))
     return [(graph.store.ids[node], *rest) for node, *rest in zip(nodes, *columns, strict=True)]
+
+
+@pytest.mark.parametrize(
+    "dump, priors",
+    [
+        ("format_1.sql", []),
+        ("format_2.sql", [(1, [*UP], 400.0, False), ("kä 1", [*UP], 9.0, True)]),
+    ],
+)
+def test_files_that_releases_wrote_open_whole(tmp_path, dump, priors):
+    path = tmp_path / "state.db"
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript((Path(__file__).parent / "state_files" / dump).read_text())
+    wide = 2**53 + 1  # No double holds it.
+    information = (4, 0, 0, 0, 0, 0.5, 4, 0, 0, 0, 0, 4, 0, 0, 0, 9, 0, 0, 9, 0, 9)
+    earlier = [
+        edge(0, 1)._replace(odometry=True),
+        edge(1, 2, 0.1 + 0.2),
+        Edge(2, -3, (-1e-7, 2.5, 0.0), UP, information, 9.0, 4.0, False, True),
+    ]
+    claimed = [edge(2, "kä 1"), edge(0, wide, 1e-300), edge(0, 2)._replace(odometry=False)]
+    later = [edge(wide, 1)]
+
+    graph = store(path)
+    assert list(graph.nodes) == [0, 1, 2, -3, "kä 1", wide]
+    assert list(graph.edges) == earlier + claimed + later
+    assert graph.poses == {0: Pose((1.0, 2.0, 3.0), UP)}
+    assert graph.stamps == {0: 12.5, 2: 1700000000.25}
+    assert priors_of(graph) == priors
+
+    # The claims have survived: their sender can still withdraw all that it sent.
+    store(path, GraphChange([edge(2, 3)], whole=True, scope="slam"))
+    graph = store(path)
+    assert list(graph.edges) == earlier + later + [edge(2, 3)]
+    assert priors_of(graph) == []
 
 
 def test_priors_make_format_2_and_come_and_go_like_edges(tmp_path):

@@ -1,4 +1,13 @@
-"""The state file: a SQLite copy of the graph, from which a restarted node resumes."""
+"""The state file: a SQLite copy of the graph, from which a restarted node resumes.
+
+    nodes       a record for each node, under a key that rises with its age
+    edges       a record for each edge and each prior, under a key that rises with its arrival
+    claims      which senders of whole graphs hold each edge, so that they can withdraw it later
+    settings    the settings from which the stored weights derive
+
+codec.py has the records. `record` only queues statements, and `commit` writes them in one
+transaction, so that a crash leaves the graph as it was at some commit.
+"""
 
 from __future__ import annotations
 
@@ -21,32 +30,41 @@ from rcd_ros.online.state import codec
 from rcd_ros.settings import Settings
 
 FORMAT = 2
-_PLAIN_FORMAT = 1  # A file keeps this one until it holds a prior.
+_FORMAT_WITHOUT_PRIORS = 1  # A file keeps this until it holds a prior, for older releases to read.
 _APPLICATION_ID = int.from_bytes(b"RCDs", "big")
 _LEAST_SIZE = 512  # One page. SQLite would take a file of a single byte for a new database.
-_LARGE, _ROWS_AT_ONCE = 2**20, 50_000  # Bytes of a file, and rows of one query.
+_LARGE_FILE = 2**20  # Bytes from which it pays to load the scanner while SQLite reads.
+_ROWS_AT_ONCE = 50_000  # More would save queries, but SQLite limits the length of a value.
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {_PLAIN_FORMAT}",
+    f"PRAGMA user_version = {_FORMAT_WITHOUT_PRIORS}",
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
     "CREATE TABLE nodes (age INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL)",
     "CREATE TABLE edges (number INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL)",
     "CREATE TABLE claims (edge INTEGER, scope TEXT, PRIMARY KEY (edge, scope)) WITHOUT ROWID",
 )
 # Stored weights derive from these. With other values, an edge sent again would count twice.
-_WEIGHING = ("weights", "default_sigma")
-_WEIGHING_PRIORS = ("priors", "gravity_from_poses", "gravity_sigma")
+_EDGE_SETTINGS = ("weights", "default_sigma")
+_PRIOR_SETTINGS = ("priors", "gravity_from_poses", "gravity_sigma")
 
 
-class _Keys:
-    """A key in the file for each age or arrival. Those that were `found` there came first."""
+class _RowKeys:
+    """The keys in the file of the graph's nodes, or of its edges and priors.
 
-    def __init__(self, found: Sequence[int] = ()) -> None:
-        self.found, self._offset = found, max(found, default=0) + 1 - len(found)
+    The graph numbers these from zero in each run: nodes by age, and edges by arrival. The first
+    are those that it `restored` from the file, whose keys have holes where rows were deleted.
+    Later ones get keys after the greatest of those.
+    """
 
-    def __call__(self, serials: np.ndarray) -> list[int]:
-        found = self.found
-        return [found[k] if k < len(found) else k + self._offset for k in serials.tolist()]
+    def __init__(self, restored: Sequence[int] = ()) -> None:
+        self.restored = restored
+        first_free_key = max(restored, default=0) + 1
+        self._offset = first_free_key - len(restored)
+
+    def of(self, serials: np.ndarray) -> list[int]:
+        """The keys for these ages or arrivals."""
+        restored = self.restored
+        return [restored[k] if k < len(restored) else k + self._offset for k in serials.tolist()]
 
 
 class StateFile:
@@ -57,10 +75,10 @@ class StateFile:
 
     def __init__(self, path: str | Path, settings: Settings) -> None:
         self.path = Path(path).expanduser()
-        self._node_keys = self._edge_keys = _Keys()
-        self._format = _PLAIN_FORMAT
+        self._node_keys = self._edge_keys = _RowKeys()
+        self._format = _FORMAT_WITHOUT_PRIORS
         self._stored: list[GraphChange] = []
-        self._pending: list[tuple[str, tuple]] = []
+        self._pending: list[tuple[str, tuple]] = []  # SQL statements, with their values
         with self._explained("open"):
             if self.path.is_file() and 0 < self.path.stat().st_size < _LEAST_SIZE:
                 raise self._error("is corrupt, or is not a state file: it is too short")
@@ -83,27 +101,32 @@ class StateFile:
 
         `graph` began with the stored changes, or empty after a `reset`.
         """
-        store, add = graph.store, self._pending.append
+        store = graph.store
+        queue = self._pending.append
+
         rows = [store.rows[node] for node in dict.fromkeys(delta.added_nodes + delta.posed)]
-        ages = self._node_keys(store.index.age[rows])
-        for age, record in zip(ages, codec.node_records(store, rows), strict=True):
-            add(("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?)", (age, *record)))
-        new = [*codec.edge_records(delta.added_edges)]
+        node_keys = self._node_keys.of(store.index.age[rows])
+        for key, record in zip(node_keys, codec.node_records(store, rows), strict=True):
+            queue(("INSERT OR REPLACE INTO nodes VALUES (?, ?, ?)", (key, *record)))
+
+        records = list(codec.edge_records(delta.added_edges))
         if len(delta.added_priors):
-            new += codec.prior_records(store, delta.added_priors)
+            records += codec.prior_records(store, delta.added_priors)
             self._format = FORMAT
-        numbers = self._edge_keys(store.index.arrival[np.append(delta.added, delta.added_priors)])
-        for number, record in zip(numbers, new, strict=True):
-            add(("INSERT INTO edges VALUES (?, ?, ?)", (number, *record)))
-        for number in self._edge_keys(delta.claimed):
-            add(("INSERT OR IGNORE INTO claims VALUES (?, ?)", (number, delta.scope)))
-        for number in self._edge_keys(delta.released):
-            add(("DELETE FROM claims WHERE edge = ? AND scope = ?", (number, delta.scope)))
-        for number in self._edge_keys(delta.removed_arrivals):
-            add(("DELETE FROM claims WHERE edge = ?", (number,)))
-            add(("DELETE FROM edges WHERE number = ?", (number,)))
-        for age in self._node_keys(delta.removed_ages):
-            add(("DELETE FROM nodes WHERE age = ?", (age,)))
+        arrivals = store.index.arrival[np.append(delta.added, delta.added_priors)]
+        for key, record in zip(self._edge_keys.of(arrivals), records, strict=True):
+            queue(("INSERT INTO edges VALUES (?, ?, ?)", (key, *record)))
+
+        for key in self._edge_keys.of(delta.claimed):
+            queue(("INSERT OR IGNORE INTO claims VALUES (?, ?)", (key, delta.scope)))
+        for key in self._edge_keys.of(delta.released):
+            queue(("DELETE FROM claims WHERE edge = ? AND scope = ?", (key, delta.scope)))
+
+        for key in self._edge_keys.of(delta.removed_arrivals):
+            queue(("DELETE FROM claims WHERE edge = ?", (key,)))
+            queue(("DELETE FROM edges WHERE number = ?", (key,)))
+        for key in self._node_keys.of(delta.removed_ages):
+            queue(("DELETE FROM nodes WHERE age = ?", (key,)))
 
     def commit(self) -> None:
         """Make all that was recorded durable. After a failure it is kept for the next try."""
@@ -130,7 +153,7 @@ class StateFile:
         with self._explained("write"), self._transaction():
             for table in ("claims", "edges", "nodes"):
                 self._db.execute(f"DELETE FROM {table}")
-        self._node_keys = self._edge_keys = _Keys()
+        self._node_keys = self._edge_keys = _RowKeys()
         return backup
 
     def close(self) -> None:
@@ -140,9 +163,9 @@ class StateFile:
         """Nothing is written until all that is there has proved to be ours and sound."""
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         with self._transaction(), ThreadPoolExecutor(1) as pool:
-            if self.path.stat().st_size > _LARGE:  # numba starts up while SQLite reads.
+            if self.path.stat().st_size > _LARGE_FILE:
                 pool.submit(codec.load_kernel)
-            if self._value("PRAGMA schema_version") == self._value("PRAGMA user_version") == 0:
+            if self._is_new():
                 for statement in _SCHEMA:
                     self._db.execute(statement)
             self._check_format()
@@ -150,15 +173,18 @@ class StateFile:
                 self._stored = self._read()
             except (ValueError, TypeError, LookupError) as error:
                 raise self._error(f"is corrupt: {error}") from None
-            self._check_weighing(settings)
+            self._adopt_settings(settings)
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")  # Robots lose power.
+
+    def _is_new(self) -> bool:
+        return self._value("PRAGMA schema_version") == self._value("PRAGMA user_version") == 0
 
     def _check_format(self) -> None:
         if self._value("PRAGMA application_id") != _APPLICATION_ID:
             raise self._error("is not a state file, but another program's database")
         self._format = version = self._value("PRAGMA user_version")
-        if version not in (_PLAIN_FORMAT, FORMAT):
+        if version not in (_FORMAT_WITHOUT_PRIORS, FORMAT):
             raise self._error(
                 f"has format {version}, and this release reads formats up to {FORMAT}; "
                 "a newer release of rcd_ros wrote it"
@@ -167,14 +193,16 @@ class StateFile:
         if verdict != "ok":
             raise self._error(f"is corrupt: {' '.join(str(verdict).split())}")
 
-    def _check_weighing(self, settings: Settings) -> None:
+    def _adopt_settings(self, settings: Settings) -> None:
+        """Store the settings that give weights. One may differ only while no record rests on it."""
         stored = dict(self._db.execute("SELECT name, value FROM settings"))
         has_priors = any(change.priors for change in self._stored)
-        for name in _WEIGHING + _WEIGHING_PRIORS:
+        has_edges = bool(self._edge_keys.restored)
+        for name in _EDGE_SETTINGS + _PRIOR_SETTINGS:
             value = getattr(settings, name)
             if stored.get(name) == value:
                 continue
-            if has_priors or (self._edge_keys.found and name in _WEIGHING):
+            if has_priors or (has_edges and name in _EDGE_SETTINGS):
                 raise self._error(
                     f"holds edges or priors weighed with {name} = {stored.get(name)}, not {value}; "
                     "set that value, or use another file"
@@ -182,27 +210,30 @@ class StateFile:
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def _read(self) -> list[GraphChange]:
-        nodes, edges = self._table("nodes", "age"), self._table("edges", "number")
+        nodes = self._stored_rows("nodes", "age")
+        edges = self._stored_rows("edges", "number")
         claims = self._db.execute("SELECT edge, scope FROM claims ORDER BY edge").fetchall()
-        changes, keys = codec.read(nodes, edges, claims)
-        self._node_keys, self._edge_keys = _Keys(nodes.keys), _Keys(keys)
+        changes, edge_keys = codec.read(nodes, edges, claims)
+        self._node_keys = _RowKeys(nodes.keys)
+        self._edge_keys = _RowKeys(edge_keys)
         return changes
 
-    def _table(self, name: str, key: str) -> codec.StoredRows:
-        """SQLite joins the rows itself, which is quicker and leaves the GIL to other threads."""
-        table = codec.StoredRows([], [], [])
+    def _stored_rows(self, table: str, key: str) -> codec.StoredRows:
+        """SQLite joins each column into one text, which is quicker and leaves the GIL free."""
+        rows = codec.StoredRows([], [], [])
         query = (
             f"SELECT group_concat({key}), CAST(group_concat(record, char(10)) AS BLOB), "
-            f"group_concat(crc) FROM (SELECT * FROM {name} WHERE {key} > ? ORDER BY {key} LIMIT ?)"
+            f"group_concat(crc) FROM (SELECT * FROM {table} WHERE {key} > ? ORDER BY {key} LIMIT ?)"
         )
+        last_key: float = -math.inf
         while True:
-            last = table.keys[-1] if table.keys else -math.inf
-            keys, texts, checksums = self._db.execute(query, (last, _ROWS_AT_ONCE)).fetchone()
+            keys, texts, checksums = self._db.execute(query, (last_key, _ROWS_AT_ONCE)).fetchone()
             if keys is None:
-                return table
-            table.keys.extend(json.loads(f"[{keys}]"))
-            table.texts.extend(texts.split(b"\n"))
-            table.checksums.extend(json.loads(f"[{checksums}]"))
+                return rows
+            rows.keys.extend(json.loads(f"[{keys}]"))
+            rows.texts.extend(texts.split(b"\n"))
+            rows.checksums.extend(json.loads(f"[{checksums}]"))
+            last_key = rows.keys[-1]
 
     def _value(self, query: str) -> Any:
         return self._db.execute(query).fetchone()[0]
@@ -219,6 +250,7 @@ class StateFile:
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
+        """Turn what SQLite or the system raises into a `StateError` that names the cause."""
         try:
             yield
         except (sqlite3.Error, OSError, UnicodeError) as error:

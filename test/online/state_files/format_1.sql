@@ -1,0 +1,27 @@
+-- A dump of what commit f41e461 wrote. Never edit it: every later release must read it.
+PRAGMA application_id = 1380140147;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE claims (edge INTEGER, scope TEXT, PRIMARY KEY (edge, scope)) WITHOUT ROWID;
+INSERT INTO "claims" VALUES(12,'slam');
+INSERT INTO "claims" VALUES(13,'slam');
+INSERT INTO "claims" VALUES(14,'slam');
+CREATE TABLE edges (number INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL);
+INSERT INTO "edges" VALUES(6,'[0,1,[1.0,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,true,false]',2931783556);
+INSERT INTO "edges" VALUES(8,'[1,2,[0.30000000000000004,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,null,false]',645967695);
+INSERT INTO "edges" VALUES(9,'[2,-3,[-1e-07,2.5,0.0],[0.0,0.0,0.6,0.8],[4.0,0.0,0.0,0.0,0.0,0.5,4.0,0.0,0.0,0.0,0.0,4.0,0.0,0.0,0.0,9.0,0.0,0.0,9.0,0.0,9.0],9.0,4.0,false,true]',3278351288);
+INSERT INTO "edges" VALUES(12,'[2,"k\u00e4 1",[1.0,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,null,false]',1154789525);
+INSERT INTO "edges" VALUES(13,'[0,9007199254740993,[1e-300,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,null,false]',4173352956);
+INSERT INTO "edges" VALUES(14,'[0,2,[1.0,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,false,false]',2429069465);
+INSERT INTO "edges" VALUES(15,'[9007199254740993,1,[1.0,0.0,0.0],[0.0,0.0,0.6,0.8],null,2500.0,2500.0,null,false]',428104361);
+CREATE TABLE nodes (age INTEGER PRIMARY KEY, record TEXT NOT NULL, crc INTEGER NOT NULL);
+INSERT INTO "nodes" VALUES(1,'[0,[[1.0,2.0,3.0],[0.0,0.0,0.6,0.8]],12.5]',637935850);
+INSERT INTO "nodes" VALUES(2,'[1,null,null]',3416780670);
+INSERT INTO "nodes" VALUES(4,'[2,null,1700000000.25]',3003824559);
+INSERT INTO "nodes" VALUES(5,'[-3,null,null]',2339446157);
+INSERT INTO "nodes" VALUES(10,'["k\u00e4 1",null,null]',3528190548);
+INSERT INTO "nodes" VALUES(11,'[9007199254740993,null,null]',1268166532);
+CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL);
+INSERT INTO "settings" VALUES('weights','information');
+INSERT INTO "settings" VALUES('default_sigma',0.02);
+COMMIT;
