@@ -19,40 +19,59 @@ from rcd_ros.graph.pose_graph import PoseGraph
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
 CLOSURE_EVERY = 10  # links
 MESSAGES = 9
+LEAST_SPEEDUP = 5  # of columns over objects
+
+# RTAB-Map's types of link.
+NEIGHBOUR = 0
+CLOSURE = 1
+GRAVITY = 9
+
+
+def _random_poses(count: int, generator: np.random.Generator) -> list[tuple[Any, Any]]:
+    translations = generator.normal(size=(count, 3))
+    return list(zip(translations, random_rotations(count, generator), strict=True))
+
+
+def _links(count: int, gravity: bool, generator: np.random.Generator) -> list[Any]:
+    """`count` links of mixed types, then one neighbour link for each later message."""
+    types = known_types().types.__getitem__
+    links = []
+    newest = 1
+    for number, pose in enumerate(_random_poses(count + MESSAGES, generator), start=1):
+        source = newest
+        mixed = number < count
+        if mixed and number % CLOSURE_EVERY == 1 and newest > 2:
+            kind = CLOSURE
+            source = int(generator.integers(1, newest - 1))
+        elif mixed and gravity and number % 2 == 1:
+            kind = GRAVITY
+        else:
+            kind = NEIGHBOUR
+            newest += 1
+        spread = generator.normal(size=(6, 6))
+        information = (spread @ spread.T + 100.0 * np.eye(6)).ravel()
+        transform = base.transform_message(types, *pose)
+        links.append(types("rtabmap_msgs/msg/Link")(source, newest, kind, transform, information))
+    return links
 
 
 def map_graphs(links: int, gravity: bool) -> list[bytes]:
     """Successive messages, of which the first has so many links. Each moves every pose but one."""
-    store, generator = known_types(), np.random.default_rng(0)
+    store = known_types()
     types = store.types.__getitem__
-
-    def values(count: int) -> list[tuple[Any, Any]]:
-        shifts, turns = generator.normal(size=(count, 3)), random_rotations(count, generator)
-        return list(zip(shifts, turns, strict=True))
-
-    made, newest = [], 1
-    for number, value in enumerate(values(links + MESSAGES), start=1):
-        source, kind = newest, 0
-        if number < links and number % CLOSURE_EVERY == 1 and newest > 2:
-            source, kind = int(generator.integers(1, newest - 1)), 1
-        elif number < links and number % 2 and gravity:
-            kind = 9
-        else:
-            newest += 1
-        spread = generator.normal(size=(6, 6))
-        information = (spread @ spread.T + 100.0 * np.eye(6)).ravel()
-        fields = source, newest, kind, base.transform_message(types, *value), information
-        made.append(types("rtabmap_msgs/msg/Link")(*fields))
-
-    (first,), messages = values(1), []
+    generator = np.random.default_rng(0)
+    all_links = _links(links, gravity, generator)
+    (first_pose,) = _random_poses(1, generator)
+    messages = []
     for count in range(links, links + MESSAGES):
-        nodes = made[count - 1].to_id
+        nodes = all_links[count - 1].to_id
+        poses = [first_pose, *_random_poses(nodes - 1, generator)]
         message = types(MAP_GRAPH)(
-            base.header_message(types, float(count), "map"),
-            base.transform_message(types, *first),
-            np.arange(1, nodes + 1, dtype=np.int32),
-            [base.pose_message(types, *pose) for pose in [first, *values(nodes - 1)]],
-            made[:count],
+            header=base.header_message(types, float(count), "map"),
+            map_to_odom=base.transform_message(types, *first_pose),
+            poses_id=np.arange(1, nodes + 1, dtype=np.int32),
+            poses=[base.pose_message(types, *pose) for pose in poses],
+            links=all_links[:count],
         )
         messages.append(bytes(store.serialize_cdr(message, MAP_GRAPH)))
     return messages
@@ -60,7 +79,9 @@ def map_graphs(links: int, gravity: bool) -> list[bytes]:
 
 def _milliseconds(messages: list[bytes], decode: Callable[[bytes], Any]) -> dict[str, float]:
     """The medians, over all messages but the first."""
-    adapter, graph, rows = adapter_for(MAP_GRAPH)(), PoseGraph(), []
+    adapter = adapter_for(MAP_GRAPH)()
+    graph = PoseGraph()
+    rows = []
     for data in messages:
         began = time.process_time()
         change = adapter.read(decode(data))
@@ -75,18 +96,22 @@ def _milliseconds(messages: list[bytes], decode: Callable[[bytes], Any]) -> dict
 
 def run(options: Options, findings: Findings) -> None:
     """Timed: processor time. The objects are those that rosbags makes."""
-    links, store = options.sized(10_000, 300), known_types()
+    links = options.sized(10_000, 300)
+    store = known_types()
     known = layouts(store)
     decoders = {
         "columns": lambda data: decoding.decode(data, MAP_GRAPH, known),
         "objects": lambda data: store.deserialize_cdr(data, MAP_GRAPH),
     }
     for gravity in (False, True):
-        messages, totals = map_graphs(links, gravity), {}
+        messages = map_graphs(links, gravity)
+        totals = {}
         for name, decode in decoders.items():
             row = _milliseconds(messages, decode)
             findings.add("Whole graphs", links=links, gravity=gravity, through=name, **row)
             totals[name] = row["total, ms"]
         if not gravity:
             speedup = totals["objects"] / totals["columns"]
-            findings.at_least("whole graph from its bytes: columns over objects", speedup, 5)
+            findings.at_least(
+                "whole graph from its bytes: columns over objects", speedup, LEAST_SPEEDUP
+            )

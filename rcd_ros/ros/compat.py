@@ -1,4 +1,4 @@
-"""rclpy as every release from Humble on can be used."""
+"""What we need of rclpy beyond its stable interface, for every release from Humble on."""
 
 from __future__ import annotations
 
@@ -30,14 +30,21 @@ def message_class(type_name: str) -> Any:
 @cache
 def installed_layout(type_name: str) -> list[decoding.Field]:
     """The fields of a message, for `decoding.decode`."""
-    fields = []
-    for name, text in message_class(type_name).get_fields_and_field_types().items():
-        # Such as `double[36]`, `sequence<geometry_msgs/Pose, 5>` or `string<8>`.
-        sequence, kind = re.findall(r"(sequence<)?([\w/]+)", text)[0]
-        array = re.search(r"\[(\d+)\]$", text)
-        length = decoding.SEQUENCE if sequence else int(array[1]) if array else decoding.SINGLE
-        fields.append(decoding.Field(name, kind.replace("/", "/msg/"), length))
-    return fields
+    field_types = message_class(type_name).get_fields_and_field_types()
+    return [_field(name, field_type) for name, field_type in field_types.items()]
+
+
+def _field(name: str, field_type: str) -> decoding.Field:
+    """From a type such as `double[36]`, `sequence<geometry_msgs/Pose, 5>` or `string<8>`."""
+    element_type = re.findall(r"[\w/]+", field_type.removeprefix("sequence<"))[0]
+    array_length = re.search(r"\[(\d+)\]$", field_type)
+    if field_type.startswith("sequence<"):
+        length = decoding.SEQUENCE
+    elif array_length:
+        length = int(array_length[1])
+    else:
+        length = decoding.SINGLE
+    return decoding.Field(name, element_type.replace("/", "/msg/"), length)
 
 
 def given_parameters(node: Any) -> list[str]:

@@ -1,4 +1,7 @@
-"""One adapter a message type. The same one serves a live topic and a bag."""
+"""Adapters turn ROS messages into changes of a pose graph, and a solved graph back into messages.
+
+Each message type has one adapter, which serves a live topic and a bag alike.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +47,7 @@ ADAPTERS = {adapter.type_name: adapter for adapter in _ALL}
 
 def adapter_for(type_name: str) -> type[Adapter]:
     """The adapter for `package/msg/Type` or `package/Type`."""
-    full = type_name if "/msg/" in type_name else type_name.replace("/", "/msg/", 1)
-    if full not in ADAPTERS:
+    full_name = type_name if "/msg/" in type_name else type_name.replace("/", "/msg/", 1)
+    if full_name not in ADAPTERS:
         raise InputError(f"{type_name!r} is not a type we read; those are {', '.join(ADAPTERS)}")
-    return ADAPTERS[full]
+    return ADAPTERS[full_name]

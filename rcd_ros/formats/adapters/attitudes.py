@@ -19,30 +19,43 @@ from rcd_ros.graph.records import GraphChange
 from rcd_ros.graph.weights import LEAST_PLACEHOLDER, NO_TILT
 from rcd_ros.settings import Settings
 
-Prior = tuple[NodeId, Quaternion, float, bool]  # a row of `Priors`
+# A row of `Priors`: node, orientation, weight, and whether it constrains yaw as well as tilt.
+Prior = tuple[NodeId, Quaternion, float, bool]
 
-_UNMEASURED = -1.0  # as the first value of a covariance in an Imu
-_UNKNOWN = 9999.0
-_MOST_ATTITUDES = 100  # of one frame; more are a sensor that moves
+_NOT_MEASURED = -1.0  # As the first value of a covariance, an Imu's sign for "not measured".
+_UNKNOWN_VARIANCE = 9999.0
+_DIAGONAL = slice(0, None, 4)  # of a 3x3 matrix, row by row
+# Distinct attitudes of one frame in a row, beyond which it must be a sensor that moves.
+# Fewer would notice a raw IMU sooner, but refuse a keyframe whose attitude is revised often.
+_MOST_ATTITUDES = 100
+_SAME_WEIGHT_RATIO = 1.001  # Weights this close are not worth a second prior for the difference.
 
 
-def weighed(
+def priors_from_variances(
     node: NodeId, target: Quaternion, variances: tuple[float, float, float]
 ) -> Iterator[Prior]:
     """What is known of an orientation with these variances of roll, pitch and yaw.
 
-    A variance of zero is not stated, and a placeholder is unknown.
+    A variance of zero is not stated, and a placeholder such as 9999 is unknown. An orientation
+    prior weighs all three axes alike, and a gravity prior weighs the tilt alone. So with
+    `w_tilt = 2 / (var_roll + var_pitch)` and `w_yaw = 1 / var_yaw`:
+
+        w_yaw < w_tilt:   an orientation prior of w_yaw, and a gravity prior of w_tilt - w_yaw
+        otherwise:        one orientation prior, of 1 / (the mean variance)
+        only yaw stated:  an orientation prior of w_yaw, unless the target has an unknown tilt
     """
-    roll, pitch, yaw = (1.0 / v if _is_stated(v) else 0.0 for v in variances)
-    if roll and pitch:
-        tilt = 2.0 / (1.0 / roll + 1.0 / pitch)
-        whole = yaw if yaw < tilt else 3.0 / sum(variances)
-        if whole:
-            yield node, target, whole, True
-        if tilt > 1.001 * whole:  # The two terms add up to the weight of the tilt.
-            yield node, target, tilt - whole, False
-    elif yaw and (_is_level(target) or max(variances[:2]) < LEAST_PLACEHOLDER):
-        yield node, target, yaw, True
+    roll_weight, pitch_weight, yaw_weight = (1.0 / v if _is_stated(v) else 0.0 for v in variances)
+    if roll_weight and pitch_weight:
+        tilt_weight = 2.0 / (1.0 / roll_weight + 1.0 / pitch_weight)
+        orientation_weight = yaw_weight if yaw_weight < tilt_weight else 3.0 / sum(variances)
+        if orientation_weight:
+            yield node, target, orientation_weight, True
+        if tilt_weight > _SAME_WEIGHT_RATIO * orientation_weight:
+            yield node, target, tilt_weight - orientation_weight, False
+    elif yaw_weight:
+        tilt_is_trusted = _is_level(target) or max(variances[:2]) < LEAST_PLACEHOLDER
+        if tilt_is_trusted:
+            yield node, target, yaw_weight, True
 
 
 def _is_stated(variance: float) -> bool:
@@ -54,19 +67,26 @@ def _is_level(quaternion_xyzw: Quaternion) -> bool:
 
 
 class AttitudeAdapter(Adapter):
+    """Each message is the attitude of the keyframe that its `header.frame_id` names."""
+
     type_name = "sensor_msgs/msg/Imu"
     default_topic = "attitudes"
     install = "apt install ros-$ROS_DISTRO-sensor-msgs"
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
         super().__init__(settings, topic)
-        self._frame, self._seen = "", set[Quaternion]()
+        self._frame = ""  # that of the last message
+        self._attitudes: set[Quaternion] = set()  # those of `_frame`, since it last changed
 
     def read(self, message: Message) -> GraphChange:
-        name, q, change = message.header.frame_id, message.orientation, GraphChange()
-        roll, pitch, yaw = map(float, message.orientation_covariance[::4])
+        change = GraphChange()
+        name = message.header.frame_id
+        q = message.orientation
+        roll_variance, pitch_variance, yaw_variance = map(
+            float, message.orientation_covariance[_DIAGONAL]
+        )
         try:
-            if roll == _UNMEASURED:
+            if roll_variance == _NOT_MEASURED:
                 raise InputError("its covariance says that it has no orientation")
             node = frame_to_id(name)
             _, target = checked_pose((0.0, 0.0, 0.0), (q.x, q.y, q.z, q.w))
@@ -75,8 +95,10 @@ class AttitudeAdapter(Adapter):
             change.problems.append(f"the attitude of {name!r:.60} is left out: {error}")
             return change
         self._require_keyframe(name, target)
-        priors = list(weighed(node, target, (roll, pitch, yaw)))
-        if not priors and not max(roll, pitch) >= LEAST_PLACEHOLDER:
+        variances = roll_variance, pitch_variance, yaw_variance
+        priors = list(priors_from_variances(node, target, variances))
+        tilt_is_unknown = max(roll_variance, pitch_variance) >= LEAST_PLACEHOLDER
+        if not priors and not tilt_is_unknown:  # Most drivers leave the covariance at zero.
             priors = [(node, target, self.builder.settings.gravity_sigma**-2, False)]
         if priors:
             change.priors = Priors.of(priors)
@@ -87,28 +109,32 @@ class AttitudeAdapter(Adapter):
         return change
 
     def _require_keyframe(self, name: str, target: Quaternion) -> None:
+        """Raise if the messages are an IMU's own stream, which has one frame for all of them."""
         if name != self._frame:
-            self._frame, self._seen = name, set()
-        if len(self._seen) >= _MOST_ATTITUDES or ("imu" in name.lower() and name[-1].isalpha()):
+            self._frame = name
+            self._attitudes = set()
+        named_like_a_sensor = "imu" in name.lower() and name[-1].isalpha()
+        if named_like_a_sensor or len(self._attitudes) >= _MOST_ATTITUDES:
             raise NotAPoseGraphError(
                 f"{self.topic or 'this topic'} is one sensor's stream ({name[:60]!r}), not "
                 "attitudes of keyframes: each needs its keyframe's id as header.frame_id"
             )
-        self._seen.add(target)
+        self._attitudes.add(target)
 
 
 def attitude_message(types: Types, prior: Prior, stamp: float = 0.0) -> Message:
     """`prior` as `AttitudeAdapter` reads it."""
-    node, target, weight, whole = prior
-    still = types("geometry_msgs/msg/Vector3")(x=0.0, y=0.0, z=0.0)
-    variances = 1.0 / weight, 1.0 / weight, 1.0 / weight if whole else _UNKNOWN
-    unmeasured = np.diag([_UNMEASURED, 0.0, 0.0]).ravel()
+    node, target, weight, has_yaw = prior
+    zero = types("geometry_msgs/msg/Vector3")(x=0.0, y=0.0, z=0.0)
+    variance = 1.0 / weight
+    yaw_variance = variance if has_yaw else _UNKNOWN_VARIANCE
+    unmeasured = np.diag([_NOT_MEASURED, 0.0, 0.0]).ravel()
     return types(AttitudeAdapter.type_name)(
         header=base.header_message(types, stamp, str(node)),
         orientation=base.quaternion_message(types, target),
-        orientation_covariance=np.diag(variances).ravel(),
-        angular_velocity=still,
+        orientation_covariance=np.diag([variance, variance, yaw_variance]).ravel(),
+        angular_velocity=zero,
         angular_velocity_covariance=unmeasured,
-        linear_acceleration=still,
+        linear_acceleration=zero,
         linear_acceleration_covariance=unmeasured,
     )

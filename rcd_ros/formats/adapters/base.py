@@ -1,13 +1,16 @@
-"""What all adapters share. Messages are duck-typed: rclpy's and rosbags' serve alike."""
+"""The interface of an adapter, and conversions for the small messages that all types contain.
+
+Messages are duck-typed: rclpy's and rosbags' serve alike.
+"""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.cdr.stamps import split_seconds, to_seconds
 from rcd_ros.geometry.poses import Pose
 from rcd_ros.geometry.quaternions import Quaternion
 from rcd_ros.geometry.vectors import Vector
@@ -18,7 +21,7 @@ from rcd_ros.settings import Settings
 
 Message = Any
 Types = Callable[[str], Any]  # "geometry_msgs/msg/Pose" -> the class of that message
-RawPose = tuple[Vector, Quaternion]
+RawPose = tuple[Vector, Quaternion]  # unchecked, and not normalised
 
 
 class NotAPoseGraphError(InputError):
@@ -29,17 +32,28 @@ class Adapter(ABC):
     """Turns the messages of one topic into changes of a graph. Use one instance a topic.
 
     `topic` is the name after remapping. Publishers of every type are reliable by default.
+
+    Attributes:
+        type_name: The type that it reads, as `package/msg/Type`.
+        default_topic: Where that type is usually published.
+        latched: The publisher is transient-local.
+        always_whole: Every message is the sender's complete graph, so only the newest matters.
+        in_columns: `read` also takes what `cdr.decoding.decode` makes, and is faster with it.
+        numbers_keyframes: The sender counts its keyframes, so ids give the order of the path.
+        events: The adapter for what the sender publishes between graphs, on a topic beside.
+        install: How to get the message package.
+        republishes: The type that `write` returns.
     """
 
     type_name: ClassVar[str]
     default_topic: ClassVar[str]
-    latched: ClassVar[bool] = False  # transient-local
-    always_whole: ClassVar[bool] = False  # so that only the newest message matters
-    in_columns: ClassVar[bool] = False  # `read` also takes what `wire.decode` makes, and faster
-    numbers_keyframes: ClassVar[bool] = False  # so that ids give the order of the path
-    events: ClassVar[type[Adapter] | None] = None  # what comes between graphs, on a topic beside
-    install: ClassVar[str]  # how to get the message package
-    republishes: ClassVar[str | None] = None  # the type that `write` returns
+    latched: ClassVar[bool] = False
+    always_whole: ClassVar[bool] = False
+    in_columns: ClassVar[bool] = False
+    numbers_keyframes: ClassVar[bool] = False
+    events: ClassVar[type[Adapter] | None] = None
+    install: ClassVar[str]
+    republishes: ClassVar[str | None] = None
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
         self.builder = EdgeBuilder(settings)
@@ -75,29 +89,32 @@ def topic_beside(topic: str, kind: type[Adapter]) -> str:
     return namespace + slash + kind.default_topic.rpartition("/")[2]
 
 
-def refuse(change: GraphChange, source: object, target: object, error: object) -> None:
+def refuse(change: GraphChange, source: object, target: object, cause: str) -> None:
+    """Count an edge as lost, and say why."""
     change.refused += 1
-    change.problems.append(f"edge {source!r:.60} -> {target!r:.60} is left out: {error}")
+    change.problems.append(f"edge {source!r:.60} -> {target!r:.60} is left out: {cause}")
 
 
 def raw_pose(pose: Message) -> RawPose:
+    """The numbers of a `geometry_msgs/Pose`."""
     p, q = pose.position, pose.orientation
     return (float(p.x), float(p.y), float(p.z)), (float(q.x), float(q.y), float(q.z), float(q.w))
 
 
 def raw_transform(transform: Message) -> RawPose:
+    """The numbers of a `geometry_msgs/Transform`."""
     p, q = transform.translation, transform.rotation
     return (float(p.x), float(p.y), float(p.z)), (float(q.x), float(q.y), float(q.z), float(q.w))
 
 
 def seconds(header: Message) -> float:
-    return header.stamp.sec + 1e-9 * header.stamp.nanosec
+    """The `stamp` of a header, or of any message with such a field, in seconds."""
+    return to_seconds(header.stamp.sec, header.stamp.nanosec)
 
 
 def header_message(types: Types, stamp: float, frame_id: str) -> Message:
-    whole = min(math.floor(stamp), 2**31 - 1)
-    nanosec = min(round((stamp - whole) * 1e9), 999_999_999)
-    time = types("builtin_interfaces/msg/Time")(sec=whole, nanosec=nanosec)
+    sec, nanosec = split_seconds(stamp)
+    time = types("builtin_interfaces/msg/Time")(sec=sec, nanosec=nanosec)
     return types("std_msgs/msg/Header")(stamp=time, frame_id=frame_id)
 
 

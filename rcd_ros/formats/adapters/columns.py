@@ -1,4 +1,8 @@
-"""Columns from a sequence of messages, be they objects or `wire.Records`."""
+"""Columns from a sequence of messages, so that a large graph is handled by numpy.
+
+Throughout, `items` are n messages: a list of objects, or the `Records` that `cdr.decoding` makes.
+A field's name may be dotted, such as `pose.position.x`.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,9 @@ from rcd_ros.runtime.jit import Array
 
 _POSE = (*(f"position.{axis}" for axis in "xyz"), *(f"orientation.{axis}" for axis in "xyzw"))
 _TRANSFORM = (*(f"translation.{axis}" for axis in "xyz"), *(f"rotation.{axis}" for axis in "xyzw"))
+# Keys that span up to this many times their count are tabulated and not sorted. The table takes
+# time and memory in proportion to the span.
+_MOST_SPAN_PER_KEY = 16
 
 
 def numbers(items: Any, *names: str, dtype: Any = np.int64) -> Array:
@@ -27,6 +34,7 @@ def numbers(items: Any, *names: str, dtype: Any = np.int64) -> Array:
 
 
 def arrays(items: Any, name: str, length: int) -> Array:
+    """(n, length) from a field that is an array. In an object, another length gives NaN."""
     if not isinstance(items, Records):
         unusable = np.full(length, np.nan)
         rows = [row if len(row) == length else unusable for row in map(attrgetter(name), items)]
@@ -38,42 +46,52 @@ def arrays(items: Any, name: str, length: int) -> Array:
 
 def poses(items: Any, name: str = "") -> Array:
     """(n, 7), from this field of each item, or from items that are poses themselves."""
-    return numbers(items, *_below(name, _POSE), dtype=float)
+    return numbers(items, *_dotted_names(name, _POSE), dtype=float)
 
 
 def transforms(items: Any, name: str = "") -> Array:
-    return numbers(items, *_below(name, _TRANSFORM), dtype=float)
+    """As `poses`, for a `geometry_msgs/Transform`."""
+    return numbers(items, *_dotted_names(name, _TRANSFORM), dtype=float)
 
 
-def named(keys: Array, robots: Array | None = None) -> tuple[list[NodeId], Array]:
-    """The distinct ids of `keys`, and the place of each key among them."""
+def ids_and_places(keys: Array, robots: Array | None = None) -> tuple[list[NodeId], Array]:
+    """The distinct ids of `keys`, and the place of each key among them.
+
+    `robots` and the places have the shape of `keys`. Ids ascend by robot, then by key.
+    """
     if robots is None or not robots.any():
         distinct, places = _distinct(keys)
         return distinct.tolist(), places
     ids: list[NodeId] = []
     places = np.empty(keys.shape, np.int64)
     for robot in _distinct(robots)[0].tolist():
-        own = robots == robot
-        distinct, found = _distinct(keys[own])
-        places[own] = found + len(ids)
+        of_robot = robots == robot
+        distinct, robot_places = _distinct(keys[of_robot])
+        places[of_robot] = robot_places + len(ids)
         ids += robot_nodes(distinct, np.full(len(distinct), robot))
     return ids, places
 
 
 def robot_nodes(keys: Array, robots: Array) -> list[NodeId]:
-    return list(map(robot_node, robots.tolist(), keys.tolist())) if robots.any() else keys.tolist()
+    """The id of each robot's key. For robot 0 that is the key itself."""
+    if not robots.any():
+        return keys.tolist()
+    return list(map(robot_node, robots.tolist(), keys.tolist()))
 
 
 @cache
-def _below(name: str, parts: tuple[str, ...]) -> list[str]:
+def _dotted_names(name: str, parts: tuple[str, ...]) -> list[str]:
     return [f"{name}.{part}" if name else part for part in parts]
 
 
 def _distinct(keys: Array) -> tuple[Array, Array]:
     """As `np.unique` with its inverse. Keyframes are mostly counted through, and need no sort."""
-    if not keys.size or int(keys.max()) - int(least := keys.min()) > 16 * keys.size:
-        distinct, places = np.unique(keys, return_inverse=True)
-        return distinct, places.reshape(keys.shape)
-    offsets = (keys - least).astype(np.int64)
-    present = np.bincount(offsets.ravel()) > 0
-    return np.flatnonzero(present).astype(keys.dtype) + least, (present.cumsum() - 1)[offsets]
+    if keys.size:
+        least = keys.min()
+        if int(keys.max()) - int(least) <= _MOST_SPAN_PER_KEY * keys.size:
+            offsets = (keys - least).astype(np.int64)
+            present = np.bincount(offsets.ravel()) > 0
+            place_of_offset = present.cumsum() - 1
+            return np.flatnonzero(present).astype(keys.dtype) + least, place_of_offset[offsets]
+    distinct, places = np.unique(keys, return_inverse=True)
+    return distinct, places.reshape(keys.shape)

@@ -1,149 +1,171 @@
-"""Edges between named frames: TransformStamped, Odometry and TFMessage."""
+"""Edges between named frames: TransformStamped, Odometry and TFMessage.
+
+`header.frame_id` names the source keyframe and `child_frame_id` the target. The same types
+usually say where a robot is now, which is no pose graph, so the adapters watch for that mistake.
+"""
 
 from __future__ import annotations
 
 import re
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import base
-from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, Types
+from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, RawPose, Types
 from rcd_ros.formats.cdr import edge_messages
-from rcd_ros.formats.cdr.edge_messages import Header
+from rcd_ros.formats.cdr.edge_messages import EdgeHeader
 from rcd_ros.graph import noise
 from rcd_ros.graph.edge_builder import covariance_of
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.records import Edge, GraphChange
+from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
 _CANONICAL_DECIMAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_INTEGER_IDS = range(-(2**63), 2**64)  # what an int64 or a uint64 holds
 _ROBOT_FRAME = re.compile(r"(^|[/_])(odom|odom_combined|base_link|base_footprint)$")
-_MOST_MEASUREMENTS = 100  # of one pair of named frames; more are a frame that moves
+_TF_TOPICS = ("tf", "tf_static")
+# Distinct measurements of one pair of named frames, beyond which one of them must be moving.
+# Fewer would notice plain odometry sooner, but refuse a pair that is measured often.
+_MOST_MEASUREMENTS = 100
 
 
 @lru_cache(maxsize=64)  # The next edge names this one's nodes again.
 def frame_to_id(name: str) -> NodeId:
     """An integer where `name` is exactly how we would print one, else the name itself."""
-    if _CANONICAL_DECIMAL.fullmatch(name) and -(2**63) <= int(name) < 2**64:
+    if _CANONICAL_DECIMAL.fullmatch(name) and int(name) in _INTEGER_IDS:
         return int(name)
     return checked_id(name)
 
 
-def _is_numbered(name: str) -> bool:
-    return "0" <= name[-1:] <= "9"
-
-
-def _header(message: Message) -> Header:
-    return message.header.frame_id, message.child_frame_id, base.seconds(message.header)
-
-
 class FrameAdapter(Adapter):
-    instead: str  # what messages of this type usually are, when they are not edges
-    numbers = 0  # The floats that follow the frames' names, where a message is one edge.
+    """What the adapters for edges between named frames share."""
+
+    usual_meaning: ClassVar[str]  # what messages of this type are when they are not edges
+    # The floats after the frames' names, for a type whose every message is one edge.
+    float_count: ClassVar[int | None] = None
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
         super().__init__(settings, topic)
-        self._measurements: dict[tuple[str, str], set[int]] = {}
-        self._is_tf = topic.rpartition("/")[2] in ("tf", "tf_static")
+        self._pose_hashes: dict[tuple[str, str], set[int]] = {}  # of each pair of named frames
+        self._is_tf = topic.rpartition("/")[2] in _TF_TOPICS
 
     def read_many(self, messages: list[bytes]) -> GraphChange | None:
-        parts = [edge_messages.split(data, self.numbers) for data in messages if self.numbers]
-        headers = [header for header, _ in filter(None, parts)]
-        if self._is_tf or len(headers) < len(messages):
+        """Takes only faultless edges between numbered frames.
+
+        Those leave no trace in the adapter, so after a None `read` can take the same messages.
+        """
+        if self._is_tf or self.float_count is None:
             return None
-        if not all(_is_numbered(source) and _is_numbered(target) for source, target, _ in headers):
+        decoded = edge_messages.read_edges(messages, self.float_count)
+        if decoded is None:
             return None
-        values = np.frombuffer(b"".join(numbers for _, numbers in filter(None, parts)), "<f8")
-        values = values.reshape(len(headers), -1)
-        change = self._change(headers, values[:, :7], values[:, 7:43] if self.numbers > 7 else None)
+        headers, floats = decoded
+        if _rows_with_named_frames(headers):
+            return None
+        has_covariance = self.float_count == edge_messages.ODOMETRY_FLOATS
+        covariances = floats[:, edge_messages.COVARIANCE] if has_covariance else None
+        change, _ = self._build(headers, floats[:, edge_messages.POSE], covariances)
         return None if change.problems else change
 
     def not_a_graph(self, source: str, target: str) -> NotAPoseGraphError:
         return NotAPoseGraphError(
-            f"{self.topic or 'this topic'} is {self.instead} ({source[:60]!r} -> {target[:60]!r}), "
+            f"{self.topic or 'this topic'} is {self.usual_meaning} "
+            f"({source[:60]!r} -> {target[:60]!r}), "
             "not a pose graph: an edge joins two keyframes, each with a frame name of its own"
         )
 
-    def _change(self, headers: list[Header], poses: Any, covariance: Any = None) -> GraphChange:
-        """The edges with these (m, 7) `poses`, and (m, 36) covariances."""
-        change, places = GraphChange(), dict[NodeId, int]()
-        pairs, refused = np.zeros((len(headers), 2), np.int64), {}
-        for row, (source, target, _) in enumerate(headers):
-            if self._is_tf:
-                raise self.not_a_graph(source, target)
-            try:
-                nodes = frame_to_id(source), frame_to_id(target)
-                pairs[row] = [places.setdefault(node, len(places)) for node in nodes]
-            except InputError as error:
-                refused[row] = str(error)
-        poses, ids = np.reshape(poses, (-1, 7)), list(places)
-        change.edges, faults, problems = self.builder.edges(
-            ids, pairs, poses, covariance=covariance
-        )
-        change.problems += [text for _, text in problems]
-        for row, ((source, target, stamp), ends) in enumerate(
-            zip(headers, pairs.tolist(), strict=True)
-        ):
-            if row in faults:
-                base.refuse(change, source, target, InputError(refused.get(row, faults[row])))
-                continue
-            if not (_is_numbered(source) and _is_numbered(target)):
-                self._require_keyframes(source, target, poses[row].tobytes())
-            for place in ends if stamp else ():
-                change.stamps.setdefault(ids[place], stamp)
+    def _read_edges(
+        self, messages: list[Message], raw_poses: list[RawPose], covariances: Any = None
+    ) -> GraphChange:
+        """One edge for each stamped message, unless they turn out to be no pose graph."""
+        headers = [_edge_header(message) for message in messages]
+        if self._is_tf and headers:
+            source, target, _ = headers[0]
+            raise self.not_a_graph(source, target)
+        rows = [translation + quaternion for translation, quaternion in raw_poses]
+        poses = np.array(rows).reshape(-1, 7)
+        change, refused = self._build(headers, poses, covariances)
+        for row in _rows_with_named_frames(headers):
+            if row not in refused:
+                source, target, _ = headers[row]
+                self._require_keyframes(source, target, poses[row])
         return change
 
-    def _require_keyframes(self, source: str, target: str, raw: bytes) -> None:
+    def _build(
+        self, headers: list[EdgeHeader], poses: Array, covariances: Array | None
+    ) -> tuple[GraphChange, dict[int, str]]:
+        """The change with these (m, 7) poses and (m, 36) covariances, and the refused rows."""
+        ids, ends, bad_names = _number_frames(headers)
+        pairs = np.array(ends, np.int64).reshape(-1, 2)
+        edges, refused, problems = self.builder.edges(ids, pairs, poses, covariance=covariances)
+        change = GraphChange(edges=edges, problems=[text for _, text in problems])
+        for row, (source, target, stamp) in enumerate(headers):
+            if row in refused:
+                base.refuse(change, source, target, bad_names.get(row, refused[row]))
+            elif stamp:
+                change.stamps.setdefault(ids[ends[2 * row]], stamp)
+                change.stamps.setdefault(ids[ends[2 * row + 1]], stamp)
+        return change, refused
+
+    def _require_keyframes(self, source: str, target: str, pose: Array) -> None:
         """Keyframes are numbered, as a rule. A robot's own frames are named, and keep moving."""
-        numbered = _is_numbered(source) or _is_numbered(target)
-        if not numbered and (_ROBOT_FRAME.search(source) or _ROBOT_FRAME.search(target)):
+        either_numbered = _is_numbered(source) or _is_numbered(target)
+        either_of_a_robot = _ROBOT_FRAME.search(source) or _ROBOT_FRAME.search(target)
+        if either_of_a_robot and not either_numbered:
             raise self.not_a_graph(source, target)
-        seen = self._measurements.setdefault((source, target), set())
+        seen = self._pose_hashes.setdefault((source, target), set())
         if len(seen) >= _MOST_MEASUREMENTS:
             raise self.not_a_graph(source, target)
-        seen.add(hash(raw))
+        seen.add(hash(pose.tobytes()))
 
 
 class TransformAdapter(FrameAdapter):
+    """One edge a message, without a covariance."""
+
     type_name = "geometry_msgs/msg/TransformStamped"
     default_topic = "edges"
     install = "apt install ros-$ROS_DISTRO-geometry-msgs"
-    instead = "one frame tracked over time"
-    numbers = 7
+    usual_meaning = "one frame tracked over time"
+    float_count = edge_messages.TRANSFORM_FLOATS
 
     def read(self, message: Message) -> GraphChange:
-        return self._change([_header(message)], sum(base.raw_transform(message.transform), ()))
+        return self._read_edges([message], [base.raw_transform(message.transform)])
 
 
 class OdometryAdapter(FrameAdapter):
+    """One edge a message, with the covariance of its pose. The twist is ignored."""
+
     type_name = "nav_msgs/msg/Odometry"
     default_topic = "edges_with_covariance"
     install = "apt install ros-$ROS_DISTRO-nav-msgs"
-    instead = "plain odometry, the robot's pose over time"
-    numbers = edge_messages.ODOMETRY_NUMBERS
+    usual_meaning = "plain odometry, the robot's pose over time"
+    float_count = edge_messages.ODOMETRY_FLOATS
 
     def read(self, message: Message) -> GraphChange:
-        pose = sum(base.raw_pose(message.pose.pose), ())
-        return self._change([_header(message)], pose, np.reshape(message.pose.covariance, (1, -1)))
+        covariances = np.reshape(message.pose.covariance, (1, -1))
+        return self._read_edges([message], [base.raw_pose(message.pose.pose)], covariances)
 
 
 class TfAdapter(FrameAdapter):
+    """Any number of edges a message, without covariances."""
+
     type_name = "tf2_msgs/msg/TFMessage"
     default_topic = "graph"
     install = "apt install ros-$ROS_DISTRO-tf2-msgs"
-    instead = "the tf tree, which says where the robot's frames are now"
+    usual_meaning = "the tf tree, which says where the robot's frames are now"
 
     def read(self, message: Message) -> GraphChange:
-        poses = [sum(base.raw_transform(item.transform), ()) for item in message.transforms]
-        return self._change(list(map(_header, message.transforms)), poses)
+        poses = [base.raw_transform(stamped.transform) for stamped in message.transforms]
+        return self._read_edges(message.transforms, poses)
 
 
 def odometry_message(types: Types, edge: Edge, stamp: float = 0.0) -> Message:
     """`edge` as `OdometryAdapter` reads it, with the same weights to rounding."""
-    vector = types("geometry_msgs/msg/Vector3")(x=0.0, y=0.0, z=0.0)
+    zero = types("geometry_msgs/msg/Vector3")(x=0.0, y=0.0, z=0.0)
     return types("nav_msgs/msg/Odometry")(
         header=base.header_message(types, stamp, str(edge.source)),
         child_frame_id=str(edge.target),
@@ -152,7 +174,45 @@ def odometry_message(types: Types, edge: Edge, stamp: float = 0.0) -> Message:
             covariance=np.array(noise.full_matrix(covariance_of(edge)), dtype=np.float64),
         ),
         twist=types("geometry_msgs/msg/TwistWithCovariance")(
-            twist=types("geometry_msgs/msg/Twist")(linear=vector, angular=vector),
+            twist=types("geometry_msgs/msg/Twist")(linear=zero, angular=zero),
             covariance=np.zeros(36),
         ),
     )
+
+
+def _edge_header(message: Message) -> EdgeHeader:
+    return message.header.frame_id, message.child_frame_id, base.seconds(message.header)
+
+
+def _is_numbered(name: str) -> bool:
+    """Whether it ends in a digit, as `17` and `keyframe_17` do."""
+    return "0" <= name[-1:] <= "9"
+
+
+def _rows_with_named_frames(headers: list[EdgeHeader]) -> list[int]:
+    """The edges with a frame that is not numbered, and so may be no keyframe."""
+    return [
+        row
+        for row, (source, target, _) in enumerate(headers)
+        if not (_is_numbered(source) and _is_numbered(target))
+    ]
+
+
+def _number_frames(headers: list[EdgeHeader]) -> tuple[list[NodeId], list[int], dict[int, str]]:
+    """The distinct ids, the 2m places among them of the edges' ends, and why names are no ids.
+
+    An edge with such a name gets one place for both ends, so that `EdgeBuilder` refuses it.
+    """
+    places: dict[NodeId, int] = {}
+    ends: list[int] = []
+    bad_names = {}
+    for row, (source, target, _) in enumerate(headers):
+        try:
+            source_id, target_id = frame_to_id(source), frame_to_id(target)
+        except InputError as error:
+            bad_names[row] = str(error)
+            ends += [0, 0]
+        else:
+            ends.append(places.setdefault(source_id, len(places)))
+            ends.append(places.setdefault(target_id, len(places)))
+    return list(places), ends, bad_names

@@ -1,4 +1,4 @@
-"""The codecs that rosbags brings."""
+"""Decompression, with the codecs that rosbags brings."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+
+_BLOCK_SIZE = 2**16
 
 
 def zstd() -> ModuleType:
@@ -16,8 +18,8 @@ def zstd() -> ModuleType:
     return import_module("zstandard")
 
 
-def unpack_start(source: Any, target: Any) -> None:
+def copy_readable_part(source: Any, target: Any) -> None:
     """Copy from a decompressing stream as far as it can be read."""
     with suppress(Exception):  # Each codec has errors of its own for a stream that breaks off.
-        while block := source.read1(2**16):
+        while block := source.read1(_BLOCK_SIZE):
             target.write(block)

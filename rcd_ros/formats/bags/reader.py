@@ -1,4 +1,9 @@
-"""Finds the pose graph in a bag, and reads it."""
+"""Finds the pose graph in a bag, and reads it.
+
+A topic holds a pose graph if an adapter reads its type and its first messages bear that out. Its
+*companions* are the topics that the node would hear along with it: the sender's events between
+graphs, and attitudes. Their messages are read together, in the order of recording.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +14,18 @@ from pathlib import Path
 from typing import Any
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import ADAPTERS, AttitudeAdapter, NotAPoseGraphError, base, columns
+from rcd_ros.formats.adapters import (
+    ADAPTERS,
+    Adapter,
+    AttitudeAdapter,
+    NotAPoseGraphError,
+    base,
+    columns,
+)
 from rcd_ros.formats.adapters.frames import FrameAdapter, frame_to_id
 from rcd_ros.formats.adapters.system import add_poses
 from rcd_ros.formats.bags.rtabmap_database import is_database, read_database
-from rcd_ros.formats.bags.storage import Bag, damage, damage_reported
+from rcd_ros.formats.bags.storage import Bag, damage_error, damage_reported
 from rcd_ros.formats.bags.typestores import current_name, decoder
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.records import GraphChange
@@ -23,11 +35,17 @@ from rcd_ros.settings import Settings
 VERTICES_TOPIC = "/rcd_vertices"
 VERTICES_TYPE = "sensor_msgs/msg/MultiDOFJointState"
 
-_WITH_EDGES = ADAPTERS | {k.events.type_name: k.events for k in ADAPTERS.values() if k.events}
-_KINDS = _WITH_EDGES | {AttitudeAdapter.type_name: AttitudeAdapter}
-_PROBED_MESSAGES = 120  # enough for an adapter to notice a frame that moves
-_MOVING_FRAME = 10  # measurements of the only pair of frames in a topic
-_MOST_LISTED = 20
+# By type name: the adapters that give edges, and all that a bag may need.
+_EDGE_ADAPTERS = ADAPTERS | {
+    adapter.events.type_name: adapter.events for adapter in ADAPTERS.values() if adapter.events
+}
+_ALL_ADAPTERS = _EDGE_ADAPTERS | {AttitudeAdapter.type_name: AttitudeAdapter}
+
+_PROBED_MESSAGES = 120  # Enough for a `FrameAdapter` to notice a frame that moves; more cost time.
+# A topic with this many measurements of one pair of frames, and no other pair, tracks a frame.
+# Fewer would refuse a graph of two keyframes; more would accept a short recording of odometry.
+_LEAST_MEASUREMENTS_OF_MOVING_FRAME = 10
+_MOST_LISTED_TOPICS = 20  # in an error message
 
 
 def read_bag(
@@ -50,19 +68,27 @@ def read_bag(
     with Bag(path, salvage) as bag:
         chosen = _discover(bag) if topic is None else _named(bag, topic)
         if vertices := _vertices_connection(bag):
-            yield from (_vertices(message) for _, message in _decoded(bag, [vertices]))
-        connections = [chosen, *_companions(bag, chosen)]
-        topics = [connection.topic for connection in connections]
-        total, done = sum(c.msgcount for c in bag.connections if c.topic in topics), 0
-        for done, change in enumerate(_changes(bag, connections, settings), start=1):
-            if bag.cut and done == 1:
-                change.problems.insert(0, _cut_warning(bag, total))
-            yield change
-            if progress:
-                progress(done, max(done, total))
-        if done < total:
-            listed = f"{total} messages on {', '.join(topics)}"
-            raise damage(path, f"it lists {listed}, but holds {done}")
+            for _, message in _decoded(bag, [vertices]):
+                yield _read_vertices(message)
+        yield from _read_all(bag, [chosen, *_companions(bag, chosen)], settings, progress)
+
+
+def _read_all(
+    bag: Bag, connections: list[Any], settings: Settings | None, progress: Progress | None
+) -> Iterator[GraphChange]:
+    """`_changes`, with progress, and with a warning or an error if messages are missing."""
+    topics = [connection.topic for connection in connections]
+    total = sum(c.msgcount for c in bag.connections if c.topic in topics)
+    done = 0
+    for done, change in enumerate(_changes(bag, connections, settings), start=1):
+        if bag.cut and done == 1:
+            change.problems.insert(0, _cut_warning(bag, total))
+        yield change
+        if progress:
+            progress(done, max(done, total))
+    if done < total:
+        listed = f"{total} messages on {', '.join(topics)}"
+        raise damage_error(bag.path, f"it lists {listed}, but holds {done}")
 
 
 def has_vertices(path: Path, salvage: bool = False) -> bool:
@@ -77,56 +103,75 @@ def _cut_warning(bag: Bag, messages: int) -> str:
     return f"the bag is cut short ({', '.join(bag.cut)}); messages salvaged: {messages:,}"
 
 
+def _find(bag: Bag, topic: str, type_name: str) -> Any:
+    """The connection with this topic and type, in the last file that has one; or None."""
+    for connection in reversed(bag.connections):
+        if connection.topic == topic and connection.msgtype == type_name:
+            return connection
+    return None
+
+
 def _vertices_connection(bag: Bag) -> Any:
-    wanted = (VERTICES_TOPIC, VERTICES_TYPE)
-    return next((c for c in bag.connections if _pair(c) == wanted), None)
+    return _find(bag, VERTICES_TOPIC, VERTICES_TYPE)
 
 
-def _vertices(message: base.Message) -> GraphChange:
-    change, named, rows = GraphChange(), {}, columns.transforms(message.transforms)
-    for row, name in enumerate(message.joint_names[: len(rows)]):
+def _read_vertices(message: base.Message) -> GraphChange:
+    change = GraphChange()
+    poses = columns.transforms(message.transforms)
+    row_of_node = {}
+    for row, name in enumerate(message.joint_names[: len(poses)]):
         try:
-            named[frame_to_id(name)] = row
+            row_of_node[frame_to_id(name)] = row
         except InputError as error:
             change.problems.append(f"the pose of node {name[:60]!r} is left out: {error}")
-    add_poses(change, list(named), rows[list(named.values())])
+    add_poses(change, list(row_of_node), poses[list(row_of_node.values())])
     return change
 
 
-def _kind(connection: Any) -> Any:
-    """The adapter's class, or None."""
-    return _KINDS.get(current_name(connection.msgtype))
+def _adapter_class(connection: Any) -> type[Adapter]:
+    return _ALL_ADAPTERS[current_name(connection.msgtype)]
+
+
+def _has_edge_type(connection: Any) -> bool:
+    return current_name(connection.msgtype) in _EDGE_ADAPTERS
 
 
 def _companions(bag: Bag, chosen: Any) -> list[Any]:
-    """The topics that the node would hear along with this one: beside it, or at the root."""
-    kinds = filter(None, (_kind(chosen).events, AttitudeAdapter))
-    wanted = [(base.topic_beside(chosen.topic, kind), kind.type_name) for kind in kinds]
-    wanted.append(("/" + AttitudeAdapter.default_topic, AttitudeAdapter.type_name))
-    found = {c.msgtype: c for pair in wanted[::-1] for c in bag.connections if _pair(c) == pair}
-    return list(found.values())
+    """The attitudes and the sender's events, where the bag has them.
+
+    Both are looked for in the namespace of `chosen`, and attitudes then at the root.
+    """
+    attitudes = _find_beside(bag, chosen, AttitudeAdapter)
+    if attitudes is None:
+        attitudes = _find(bag, "/" + AttitudeAdapter.default_topic, AttitudeAdapter.type_name)
+    events_adapter = _adapter_class(chosen).events
+    events = _find_beside(bag, chosen, events_adapter) if events_adapter else None
+    return [connection for connection in (attitudes, events) if connection is not None]
 
 
-def _pair(connection: Any) -> tuple[str, str]:
-    return connection.topic, connection.msgtype
+def _find_beside(bag: Bag, chosen: Any, adapter: type[Adapter]) -> Any:
+    return _find(bag, base.topic_beside(chosen.topic, adapter), adapter.type_name)
 
 
 def _decoded(bag: Bag, connections: list[Any]) -> Iterator[tuple[Any, base.Message]]:
-    decoders, numbers = {}, Counter[str]()
+    """Each message of these connections as an object, with its connection."""
+    decoders = {}
     for connection in connections:
-        kind = _kind(connection)
+        in_columns = _has_edge_type(connection) and _adapter_class(connection).in_columns
         with damage_reported(bag.path, f" in the definition of {connection.msgtype}"):
-            decoders[connection.topic] = connection, decoder(connection, kind and kind.in_columns)
-    for topic, data in bag.messages(list(map(_pair, connections))):
+            decoders[connection.topic] = connection, decoder(connection, in_columns)
+    counts = Counter[str]()
+    for topic, data in bag.messages([(c.topic, c.msgtype) for c in connections]):
         connection, decode = decoders[topic]
-        numbers[topic] += 1
-        with damage_reported(bag.path, f" at message {numbers[topic]} of {topic}"):
+        counts[topic] += 1
+        with damage_reported(bag.path, f" at message {counts[topic]} of {topic}"):
             message = decode(data)
         yield connection, message
 
 
 def _changes(bag: Bag, connections: list[Any], settings: Settings | None) -> Iterator[GraphChange]:
-    adapters = {c.topic: _kind(c)(settings, c.topic) for c in connections}
+    """One change for each message. The first connection is the graph, and the rest companions."""
+    adapters = {c.topic: _adapter_class(c)(settings, c.topic) for c in connections}
     for connection, message in _decoded(bag, connections):
         try:
             change = adapters[connection.topic].read(message)
@@ -143,15 +188,16 @@ def _changes(bag: Bag, connections: list[Any], settings: Settings | None) -> Ite
 
 
 def _discover(bag: Bag) -> Any:
+    """The connection of the only topic that holds a pose graph."""
     topics = {c.topic: c for c in bag.connections}
     objections = {
         topic: _objection(bag, connection)
         for topic, connection in topics.items()
-        if current_name(connection.msgtype) in _WITH_EDGES
+        if _has_edge_type(connection)
     }
     fitting = [topics[topic] for topic, objection in objections.items() if objection is None]
-    beside = [companion.topic for found in fitting for companion in _companions(bag, found)]
-    fitting = [found for found in fitting if found.topic not in beside]
+    companions = [companion.topic for found in fitting for companion in _companions(bag, found)]
+    fitting = [found for found in fitting if found.topic not in companions]
     if len(fitting) == 1:
         return fitting[0]
     if fitting:
@@ -169,12 +215,13 @@ def _discover(bag: Bag) -> Any:
 
 
 def _named(bag: Bag, topic: str) -> Any:
+    """The connection of the topic that the user chose, with or without its leading slash."""
     topics = {c.topic: c for c in bag.connections}
     connection = topics.get(topic) or topics.get("/" + topic) or topics.get(topic.lstrip("/"))
     if connection is None:
         listing = _listing(list(topics.values())) or " none"
         raise InputError(f"{bag.path}: the bag has no topic {topic}. It has:{listing}")
-    if current_name(connection.msgtype) not in _WITH_EDGES:
+    if not _has_edge_type(connection):
         raise InputError(
             f"{bag.path}: {topic} is {connection.msgtype}, which holds no pose graph. "
             f"The types we read are {', '.join(ADAPTERS)}."
@@ -185,8 +232,8 @@ def _named(bag: Bag, topic: str) -> Any:
 
 
 def _objection(bag: Bag, connection: Any) -> str | None:
-    """Why a topic of a fitting type is no pose graph, going by its first messages."""
-    adapter = _kind(connection)(None, connection.topic)
+    """Why a topic of a fitting type is no pose graph, going by its first messages; else None."""
+    adapter = _adapter_class(connection)(None, connection.topic)
     probed = _PROBED_MESSAGES if isinstance(adapter, FrameAdapter) else 1
     try:
         changes = list(islice(_changes(bag, [connection], None), probed))
@@ -195,17 +242,27 @@ def _objection(bag: Bag, connection: Any) -> str | None:
     if not changes:
         return f"{connection.topic} has no messages"
     if isinstance(adapter, FrameAdapter):
-        edges = {edge for change in changes for edge in change.edges}
-        pairs = {edge[:2] for edge in edges}
-        problems = [problem for change in changes for problem in change.problems]
-        if problems and not edges:
-            return f"{connection.topic} has no usable edge: {problems[0]}"
-        if len(pairs) == 1 and len(edges) >= _MOVING_FRAME:
-            return str(adapter.not_a_graph(*map(str, pairs.pop())))
+        return _objection_to_frames(adapter, changes)
+    return None
+
+
+def _objection_to_frames(adapter: FrameAdapter, changes: list[GraphChange]) -> str | None:
+    """What shows only over many messages: no edge is usable, or all join the same two frames."""
+    edges = {edge for change in changes for edge in change.edges}
+    problems = [problem for change in changes for problem in change.problems]
+    if problems and not edges:
+        return f"{adapter.topic} has no usable edge: {problems[0]}"
+    pairs = {(edge.source, edge.target) for edge in edges}
+    if len(pairs) == 1 and len(edges) >= _LEAST_MEASUREMENTS_OF_MOVING_FRAME:
+        source, target = pairs.pop()
+        return str(adapter.not_a_graph(str(source), str(target)))
     return None
 
 
 def _listing(connections: list[Any]) -> str:
+    """The topics and their types, each on a new line."""
     lines = sorted(f"\n  {c.topic} ({c.msgtype})" for c in connections)
-    more = f"\n  and {len(lines) - _MOST_LISTED} more" if len(lines) > _MOST_LISTED else ""
-    return "".join(lines[:_MOST_LISTED]) + more
+    unlisted = len(lines) - _MOST_LISTED_TOPICS
+    if unlisted > 0:
+        lines[_MOST_LISTED_TOPICS:] = [f"\n  and {unlisted} more"]
+    return "".join(lines)

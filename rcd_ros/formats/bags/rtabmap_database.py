@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
+from collections.abc import Container
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.adapters import MapGraphAdapter, columns
+from rcd_ros.formats.adapters.rtabmap import MapGraphAdapter, raw_links
 from rcd_ros.formats.adapters.system import RawEdges
+from rcd_ros.formats.cdr.stamps import is_usable_stamp
 from rcd_ros.geometry.quaternions import nearest_rotations
-from rcd_ros.graph.records import GraphChange
+from rcd_ros.graph.records import QUATERNION_COLUMNS, TRANSLATION_COLUMNS, GraphChange
 from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
 
@@ -22,68 +24,86 @@ _NODES = "SELECT id, stamp, pose FROM Node WHERE ifnull(weight, 0) > -9 ORDER BY
 _LINKS = (
     "SELECT from_id, to_id, type, transform, information_matrix FROM Link ORDER BY from_id, to_id"
 )
+# A 3x3 block whose determinant is further than this from 1 is no rotation. Single precision
+# leaves far less, and RTAB-Map's null transform has a determinant of 0.
+_DETERMINANT_TOLERANCE = 0.1
 
 
 def is_database(path: Path) -> bool:
     """Whether it is SQLite with RTAB-Map's tables, or too damaged to say and named like one."""
     try:
-        with closing(_opened(path, logged=False)) as database:
+        with closing(_connect(path, with_log=False)) as database:
             tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
     except sqlite3.Error as error:
-        return path.suffix == ".db" and path.is_file() and "not a database" not in str(error)
+        may_be_sqlite = "not a database" not in str(error)
+        return may_be_sqlite and path.suffix == ".db" and path.is_file()
     return {"Node", "Link"} <= tables
 
 
 def read_database(path: Path, settings: Settings | None) -> GraphChange:
     """The links, and the odometry's poses."""
-    logged = any(Path(f"{path}{log}").exists() for log in ("-wal", "-journal"))
+    has_log = any(Path(f"{path}{log}").exists() for log in ("-wal", "-journal"))
     try:
-        with closing(_opened(path, logged)) as database:
-            nodes, rows = (database.execute(query).fetchall() for query in (_NODES, _LINKS))
-        stamps = {int(node): float(stamp or 0.0) for node, stamp, _ in nodes}
-        links = _links(rows, stamps)
+        with closing(_connect(path, has_log)) as database:
+            node_rows = database.execute(_NODES).fetchall()
+            link_rows = database.execute(_LINKS).fetchall()
+        stamps = {int(node): float(stamp or 0.0) for node, stamp, _ in node_rows}
+        links = _links(link_rows, nodes=stamps)
     except (sqlite3.Error, TypeError, ValueError) as error:
         raise InputError(
             f"{path}: cannot be read as a database of RTAB-Map 0.13 or later: {error}"
         ) from None
-    ids, poses = np.array(list(stamps), np.int64), _poses([pose for _, _, pose in nodes])
-    change = MapGraphAdapter(settings).read_columns(links, ids, poses, 0.0)
-    change.stamps = {node: stamp for node, stamp in stamps.items() if 0.0 < stamp < 2**31}
+    ids = np.array(list(stamps), np.int64)
+    poses = _poses([pose for _, _, pose in node_rows])
+    change = MapGraphAdapter(settings).read_columns(links, ids, poses, stamp=0.0)
+    change.stamps = {node: stamp for node, stamp in stamps.items() if is_usable_stamp(stamp)}
     return change
 
 
-def _opened(path: Path, logged: bool) -> sqlite3.Connection:
+def _connect(path: Path, with_log: bool) -> sqlite3.Connection:
     """Unless its log is to be read too, SQLite takes no locks and makes no files beside it."""
-    options = "mode=ro" if logged else "mode=ro&immutable=1"
+    options = "mode=ro" if with_log else "mode=ro&immutable=1"
     return sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True)
 
 
-def _links(rows: list[tuple], nodes: dict[int, float]) -> RawEdges:
-    """Each link once, where both of its nodes hold it, and none to a node that is gone."""
-    once: dict[tuple, tuple] = {}
-    for row in rows:
-        source, target, kind = row[:3]
-        if all(end < 0 or end in nodes for end in (source, target)):
-            once.setdefault((min(source, target), max(source, target), kind), row)
-    kept = list(once.values())
-    fields = np.array([row[:3] for row in kept], np.int64).reshape(-1, 3)
-    poses, matrices = _poses([row[3] for row in kept]), _blobs([row[4] for row in kept], "<f8", 36)
-    return RawEdges(*columns.named(fields[:, :2]), fields[:, 2], poses, matrices)
+def _links(rows: list[tuple], nodes: Container[int]) -> RawEdges:
+    """The rows of `_LINKS` between `nodes` and landmarks, whose ids are negative.
+
+    The table has most links twice, once from each end. We take the first.
+    """
+    seen = set()
+    ends_and_kinds, transforms, matrices = [], [], []
+    for source, target, kind, transform, information in rows:
+        if not all(end < 0 or end in nodes for end in (source, target)):
+            continue
+        undirected = min(source, target), max(source, target), kind
+        if undirected not in seen:
+            seen.add(undirected)
+            ends_and_kinds.append((source, target, kind))
+            transforms.append(transform)
+            matrices.append(information)
+    return raw_links(
+        np.array(ends_and_kinds, np.int64).reshape(-1, 3),
+        _poses(transforms),
+        _floats(matrices, "<f8", 36),
+    )
 
 
 def _poses(blobs: list[Any]) -> Array:
-    """(n, 7) from 3x4 matrices. One that holds no rotation gets a quaternion of zero."""
-    matrices = _blobs(blobs, "<f4", 12).reshape(-1, 3, 4)
-    blocks, poses = np.nan_to_num(matrices[:, :, :3], posinf=0, neginf=0), np.zeros((len(blobs), 7))
-    sound = np.abs(np.linalg.det(blocks) - 1.0) < 0.1
-    poses[:, :3], poses[sound, 3:] = matrices[:, :, 3], nearest_rotations(blocks[sound])
+    """(n, 7) from 3x4 matrices `[R | t]`. One that holds no rotation gets a quaternion of zero."""
+    matrices = _floats(blobs, "<f4", 12).reshape(-1, 3, 4)
+    blocks = np.nan_to_num(matrices[:, :, :3], posinf=0, neginf=0)
+    is_rotation = np.abs(np.linalg.det(blocks) - 1.0) < _DETERMINANT_TOLERANCE
+    poses = np.zeros((len(blobs), 7))
+    poses[:, TRANSLATION_COLUMNS] = matrices[:, :, 3]
+    poses[is_rotation, QUATERNION_COLUMNS] = nearest_rotations(blocks[is_rotation])
     return poses
 
 
-def _blobs(blobs: list[Any], kind: str, length: int) -> Array:
-    """(n, length), with NaN for a blob of another size."""
-    missing = np.full(length, np.nan, kind).tobytes()
+def _floats(blobs: list[Any], dtype: str, length: int) -> Array:
+    """(n, length), with NaN for a blob that is missing or has another size."""
+    missing = np.full(length, np.nan, dtype).tobytes()
     data = b"".join(
-        b if isinstance(b, bytes) and len(b) == len(missing) else missing for b in blobs
+        blob if isinstance(blob, bytes) and len(blob) == len(missing) else missing for blob in blobs
     )
-    return np.frombuffer(data, kind).astype(float).reshape(-1, length)
+    return np.frombuffer(data, dtype).astype(float).reshape(-1, length)

@@ -1,4 +1,8 @@
-"""Opens a bag however it is stored. rosbags is imported late, so graph files never wait for it."""
+"""Opens a bag however it is stored: MCAP, sqlite3 or ROS 1, split into files, or compressed.
+
+A *connection* is rosbags' record of a topic with its type and that type's definition. rosbags is
+imported late, so that graph files never wait for it.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,23 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from rcd_ros.errors import InputError
-from rcd_ros.formats.bags.compression import unpack_start, zstd
+from rcd_ros.formats.bags.compression import copy_readable_part, zstd
 
 _METADATA = "metadata.yaml"
-_ZSTD = b"\x28\xb5\x2f\xfd"
-_SUFFIXES = {b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3", b"#ROSBAG": ".bag", _ZSTD: ".zstd"}
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_SUFFIX_BY_MAGIC = {
+    b"\x89MCAP": ".mcap",
+    b"SQLite format 3": ".db3",
+    b"#ROSBAG": ".bag",
+    _ZSTD_MAGIC: ".zstd",
+}
+_LONGEST_MAGIC = max(map(len, _SUFFIX_BY_MAGIC))
+_FILE_IN_METADATA = re.compile(r"[^\s/'\"]+\.(?:mcap|db3)(?:\.zstd)?")
+_LONGEST_CAUSE = 300  # characters of a library's error that we quote
 
 
 def is_bag(path: Path) -> bool:
+    """Whether to read it as a bag: any folder, a bag's metadata, or a file that starts like one."""
     try:
         if path.is_dir():
             return True
@@ -30,27 +43,33 @@ def is_bag(path: Path) -> bool:
 
 def _suffix_by_content(path: Path) -> str | None:
     with path.open("rb") as stream:
-        head = stream.read(16)
-    return next((suffix for magic, suffix in _SUFFIXES.items() if head.startswith(magic)), None)
+        head = stream.read(_LONGEST_MAGIC)
+    for magic, suffix in _SUFFIX_BY_MAGIC.items():
+        if head.startswith(magic):
+            return suffix
+    return None
 
 
 @contextmanager
 def damage_reported(path: Path, place: str = "") -> Iterator[None]:
-    """Turn whatever rosbags or its codecs raise on bad data, of any type, into our error."""
+    """Turn whatever rosbags or its codecs raise on bad data, of any type, into our error.
+
+    `place` continues a sentence, as " at message 7" does. Without it our own errors pass unchanged.
+    """
     try:
         yield
     except InputError as error:
         if not place:
             raise
-        raise damage(path, str(error), place) from None
+        raise damage_error(path, str(error), place) from None
     except PermissionError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except Exception as error:
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise damage(path, cause, place) from error
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
+        raise damage_error(path, cause, place) from error
 
 
-def damage(path: Path, cause: str, place: str = "") -> InputError:
+def damage_error(path: Path, cause: str, place: str = "") -> InputError:
     return InputError(
         f"{path}: the bag is truncated or damaged{place}: {cause.rstrip('.')}. "
         "--salvage reads what it holds before the cut"
@@ -73,9 +92,11 @@ class Bag:
     def __enter__(self) -> Bag:
         try:
             with damage_reported(self.path):
-                add = self._salvage if self.salvage else self._open
                 for part in self._parts():
-                    add(part)
+                    if self.salvage:
+                        self._salvage(part)
+                    else:
+                        self._open(part)
         except BaseException:
             self._stack.close()
             raise
@@ -97,25 +118,28 @@ class Bag:
             with damage_reported(self.path):
                 for connection, _, data in reader.messages(chosen):
                     # Only the folder's metadata says that messages are compressed one by one.
-                    if data[:4] == _ZSTD and not is_ros1(connection):
+                    if data[: len(_ZSTD_MAGIC)] == _ZSTD_MAGIC and not is_ros1(connection):
                         data = zstd().open(io.BytesIO(data), "rb").read()
                     yield connection.topic, data
 
     def _parts(self) -> list[Path]:
-        metadata = self.path / _METADATA
-        if not self.path.is_dir() or (metadata.exists() and not self.salvage):
+        """What to open, in the order of recording: the path itself, or each file in the folder."""
+        if not self.path.is_dir():
             return [self.path]
+        metadata = self.path / _METADATA
         if metadata.exists():
-            listed = re.findall(r"[^\s/'\"]+\.(?:mcap|db3)(?:\.zstd)?", metadata.read_text())
+            if not self.salvage:
+                return [self.path]
+            listed = _FILE_IN_METADATA.findall(metadata.read_text())
             self.cut += sorted({name for name in listed if not (self.path / name).exists()})
         # A recorder that was killed leaves no metadata, and ROS 1 never writes any.
-        parts = [part for part in self.path.iterdir() if part.suffix in _SUFFIXES.values()]
+        parts = [part for part in self.path.iterdir() if part.suffix in _SUFFIX_BY_MAGIC.values()]
         if not parts:
             raise InputError(
                 f"{self.path}: this folder is not a bag: it has no {_METADATA}, and no .mcap, "
                 ".db3 or .bag file"
             )
-        return sorted(parts, key=lambda p: re.sub("[0-9]+", lambda m: m[0].zfill(20), p.name))
+        return sorted(parts, key=_natural_order)
 
     def _open(self, part: Path) -> None:
         from rosbags import rosbag1, rosbag2
@@ -129,35 +153,40 @@ class Bag:
         self._readers.append(reader)
 
     def _salvage(self, part: Path) -> None:
-        from rcd_ros.formats.bags.salvage import Remains
+        from rcd_ros.formats.bags.salvage import SalvagedFile
 
         try:
             plain = self._plain_file(part)
         except InputError:  # The recorder had only just begun this file.
             self.cut.append(part.name)
             return
-        remains = Remains(plain, self._scratch())
-        self._readers.append(remains)
-        self.cut += [part.name] * remains.cut
+        salvaged = SalvagedFile(plain, self._scratch())
+        self._readers.append(salvaged)
+        if salvaged.cut:
+            self.cut.append(part.name)
 
     def _scratch(self) -> Path:
+        """A new folder that lasts until the bag is closed."""
         return Path(self._stack.enter_context(TemporaryDirectory()))
 
     def _plain_file(self, part: Path) -> Path:
         """`part` unpacked and under the suffix of its content, by which rosbags picks a reader."""
         suffix = _suffix_by_content(part)
-        if suffix == part.suffix != ".zstd":
+        if suffix == part.suffix and suffix != ".zstd":
             return part
         scratch = self._scratch()
         if suffix == ".zstd":
-            unpacked = scratch / "unpacked"
-            with zstd().open(part, "rb") as source, unpacked.open("wb") as target:
-                (unpack_start if self.salvage else shutil.copyfileobj)(source, target)
-            suffix, content = _suffix_by_content(unpacked), unpacked
+            content = scratch / "unpacked"
+            with zstd().open(part, "rb") as source, content.open("wb") as target:
+                if self.salvage:
+                    copy_readable_part(source, target)
+                else:
+                    shutil.copyfileobj(source, target)
+            suffix = _suffix_by_content(content)
         else:
             content = part.resolve()
         if suffix in (None, ".zstd"):
-            raise damage(part, "it is no MCAP, sqlite3 or ROS 1 bag, or is cut to nothing")
+            raise damage_error(part, "it is no MCAP, sqlite3 or ROS 1 bag, or is cut to nothing")
         link = scratch / f"bag{suffix}"
         link.symlink_to(content)
         return link
@@ -165,6 +194,11 @@ class Bag:
 
 def is_ros1(connection: Any) -> bool:
     return not hasattr(connection.ext, "serialization_format")
+
+
+def _natural_order(path: Path) -> str:
+    """A key by which `bag_2` sorts before `bag_10`."""
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), path.name)
 
 
 def _close_quietly(reader: Any) -> None:

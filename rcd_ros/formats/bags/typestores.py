@@ -15,8 +15,13 @@ from rcd_ros.formats.adapters.base import Message
 from rcd_ros.formats.bags.storage import is_ros1
 from rcd_ros.formats.cdr import decoding
 
-_HEADER, _POSE, _TRANSFORM = "std_msgs/Header", "geometry_msgs/Pose", "geometry_msgs/Transform"
-_MAP_DATA, _SWARM = "rtabmap_msgs/msg/MapData", "cslam_common_interfaces/msg/PoseGraph"
+_HEADER = "std_msgs/Header"
+_POSE = "geometry_msgs/Pose"
+_TRANSFORM = "geometry_msgs/Transform"
+_MAP_DATA = "rtabmap_msgs/msg/MapData"
+_SWARM = "cslam_common_interfaces/msg/PoseGraph"
+# The fields of each type as in its .msg file, with commas for line ends. They serve for bags that
+# hold no definitions, as Humble's do not.
 _LAYOUTS = {
     "rtabmap_msgs/msg/Link": (
         f"int32 from_id, int32 to_id, int32 type, {_TRANSFORM} transform, float64[36] information"
@@ -55,9 +60,9 @@ _LAYOUTS = {
         "PoseGraphEdge[] edges, PoseGraphValue[] values"
     ),
 }
-# Sensor data or logs follow, in layouts that change between releases and that we do not need.
+# Our layouts of these stop early. Sensor data or logs follow, which change between releases.
 _PARTIAL = {_MAP_DATA, _SWARM}
-_FEW_ELEMENTS = 4096  # bytes, up to which objects are made sooner than columns
+_SMALL_MESSAGE_BYTES = 4096  # Up to this size, objects are quicker to make than columns.
 _FORMER_NAMES = {
     "rtabmap_ros/msg/MapGraph": "rtabmap_msgs/msg/MapGraph",
     "rtabmap_ros/msg/MapData": _MAP_DATA,
@@ -67,6 +72,7 @@ _FORMER_NAMES = {
 
 
 def current_name(type_name: str) -> str:
+    """The name of a type under ROS 2, if its package was renamed."""
     return _FORMER_NAMES.get(type_name, type_name)
 
 
@@ -80,17 +86,26 @@ def known_types() -> Typestore:
 
 
 def decoder(connection: Any, in_columns: bool = False) -> Callable[[bytes], Message]:
-    """Only this connection's definition is parsed, so a fault in another topic's is harmless."""
-    definition, ros1 = connection.msgdef, is_ros1(connection)
+    """A function from this connection's bytes to a message; `in_columns` if its adapter is.
+
+    Only this connection's definition is parsed, so a fault in another topic's is harmless.
+    """
+    definition = connection.msgdef
+    ros1 = is_ros1(connection)
     if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
-        store, name = known_types(), current_name(connection.msgtype)
+        store = known_types()
+        name = current_name(connection.msgtype)
+        is_partial = name in _PARTIAL
     else:
-        store, name = _own_types(connection), connection.msgtype
+        store = _recorded_types(connection)
+        name = connection.msgtype
+        is_partial = False
     as_objects = store.deserialize_ros1 if ros1 else store.deserialize_cdr
-    fields, is_partial = layouts(store), name in _PARTIAL and store is known_types()
+    fields = layouts(store)
 
     def decode(data: bytes) -> Message:
-        if is_partial or (in_columns and len(data) > _FEW_ELEMENTS):
+        columns_are_quicker = in_columns and len(data) > _SMALL_MESSAGE_BYTES
+        if is_partial or columns_are_quicker:  # rosbags refuses a partial layout.
             return decoding.decode(data, name, fields, ros1, is_partial)
         return as_objects(data, name)
 
@@ -98,23 +113,37 @@ def decoder(connection: Any, in_columns: bool = False) -> Callable[[bytes], Mess
 
 
 def layouts(store: Typestore) -> decoding.Layouts:
-    return cache(lambda name: [_field(*described) for described in store.fielddefs[name][1]])
+    """The types of a rosbags store, as `decoding.decode` takes them."""
+
+    @cache
+    def fields_of(type_name: str) -> list[decoding.Field]:
+        _constants, fields = store.fielddefs[type_name]
+        return [_field(name, description) for name, description in fields]
+
+    return fields_of
 
 
-def _field(name: str, described: Any) -> decoding.Field:
-    node, detail = described
-    if node in (Nodetype.ARRAY, Nodetype.SEQUENCE):
-        length = detail[1] if node == Nodetype.ARRAY else decoding.SEQUENCE
-        return _field(name, detail[0])._replace(length=length)
-    return decoding.Field(name, detail if node == Nodetype.NAME else detail[0])
+def _field(name: str, description: Any) -> decoding.Field:
+    """From rosbags' description of a field: a kind of node, and details that depend on the kind."""
+    node_type, details = description
+    if node_type == Nodetype.NAME:
+        return decoding.Field(name, details)
+    if node_type == Nodetype.BASE:
+        return decoding.Field(name, details[0])  # The second is a string's bound.
+    element, length = details
+    if node_type == Nodetype.SEQUENCE:
+        length = decoding.SEQUENCE
+    return _field(name, element)._replace(length=length)
 
 
-def _own_types(connection: Any) -> Typestore:
+def _recorded_types(connection: Any) -> Typestore:
+    """The connection's type and those within it, from the definition in the bag."""
     definition = connection.msgdef
     if definition.format == MessageDefinitionFormat.IDL:
         types = {}
         for text in re.split(r"={80}\nIDL: .*\n", definition.data):
-            types.update(get_types_from_idl(text) if text.strip() else {})
+            if text.strip():
+                types.update(get_types_from_idl(text))
     else:
         types = get_types_from_msg(definition.data, connection.msgtype)
     store = get_typestore(Stores.EMPTY)

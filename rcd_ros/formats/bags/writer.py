@@ -1,8 +1,13 @@
-"""Writes a graph as a rosbag2 that plays straight into the node."""
+"""Writes a graph as a rosbag2 that plays straight into the node.
+
+The bag holds one message with the nodes' poses, an Odometry for each edge, then an Imu for each
+prior. Priors come last so that the edges decide the order of the nodes.
+"""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Final
@@ -17,6 +22,7 @@ from rcd_ros.formats.adapters import (
     base,
     odometry_message,
 )
+from rcd_ros.formats.adapters.base import Message
 from rcd_ros.formats.bags.reader import VERTICES_TOPIC, VERTICES_TYPE
 from rcd_ros.formats.bags.typestores import known_types
 from rcd_ros.formats.reading import keyframes
@@ -24,8 +30,8 @@ from rcd_ros.formats.text import Progress
 from rcd_ros.graph.pose_graph import PoseGraph
 
 _VERSION: Final = 8  # the newest whose metadata Humble reads
-_START = 1_000_000_000  # nanoseconds
-_INTERVAL = 2_000_000  # between edges: 500 a second at `ros2 bag play`'s own speed
+_START_NS = 1_000_000_000
+_INTERVAL_NS = 2_000_000  # between messages: 500 a second at `ros2 bag play`'s own speed
 
 
 def write_bag(
@@ -48,11 +54,22 @@ def write_bag(
         raise InputError(f"{path}: cannot be written: {cause}") from error
 
 
+def _add_topic(writer: Writer, topic: str, type_name: str) -> Callable[[int, Message], None]:
+    """Returns a function that writes a message on this topic, so many intervals after the start."""
+    store = known_types()
+    connection = writer.add_connection(topic, type_name, typestore=store)
+
+    def write(intervals: int, message: Message) -> None:
+        time_ns = _START_NS + intervals * _INTERVAL_NS
+        writer.write(connection, time_ns, store.serialize_cdr(message, type_name))
+
+    return write
+
+
 def _write_vertices(writer: Writer, graph: PoseGraph) -> None:
     if not graph.poses:
         return
-    store = known_types()
-    types = store.types.__getitem__
+    types = known_types().types.__getitem__
     poses = {node: graph.poses[node] for node in graph.nodes if node in graph.poses}
     message = types(VERTICES_TYPE)(
         header=base.header_message(types, 0.0, "map"),
@@ -61,35 +78,28 @@ def _write_vertices(writer: Writer, graph: PoseGraph) -> None:
         twist=[],
         wrench=[],
     )
-    connection = writer.add_connection(VERTICES_TOPIC, VERTICES_TYPE, typestore=store)
-    writer.write(connection, _START, store.serialize_cdr(message, VERTICES_TYPE))
-
-
-def _write_attitudes(writer: Writer, graph: PoseGraph) -> None:
-    """They follow the edges, so that the nodes keep their order."""
-    if not graph.store.prior_count:
-        return
-    store, type_name = known_types(), AttitudeAdapter.type_name
-    topic = "/" + AttitudeAdapter.default_topic
-    connection = writer.add_connection(topic, type_name, typestore=store)
-    priors = zip(*graph.store.priors(), strict=True)
-    for done, (row, target, weight, whole) in enumerate(priors, start=len(graph.edges) + 1):
-        prior = graph.store.ids[row], target, weight, whole
-        message = attitude_message(store.types.__getitem__, prior)
-        writer.write(connection, _START + done * _INTERVAL, store.serialize_cdr(message, type_name))
+    write = _add_topic(writer, VERTICES_TOPIC, VERTICES_TYPE)
+    write(0, message)
 
 
 def _write_edges(writer: Writer, graph: PoseGraph, progress: Progress | None) -> None:
-    store, type_name = known_types(), OdometryAdapter.type_name
-    topic = "/" + OdometryAdapter.default_topic
-    connection = writer.add_connection(topic, type_name, typestore=store)
-    stamped = (
-        (edge, max(change.stamps.values(), default=0.0))
-        for change in keyframes(graph)
-        for edge in change.edges
-    )
-    for done, (edge, stamp) in enumerate(stamped, start=1):
-        message = odometry_message(store.types.__getitem__, edge, stamp)
-        writer.write(connection, _START + done * _INTERVAL, store.serialize_cdr(message, type_name))
-        if progress:
-            progress(done, len(graph.edges))
+    types = known_types().types.__getitem__
+    write = _add_topic(writer, "/" + OdometryAdapter.default_topic, OdometryAdapter.type_name)
+    done = 0
+    for keyframe in keyframes(graph):
+        stamp = max(keyframe.stamps.values(), default=0.0)
+        for edge in keyframe.edges:
+            done += 1
+            write(done, odometry_message(types, edge, stamp))
+            if progress:
+                progress(done, len(graph.edges))
+
+
+def _write_attitudes(writer: Writer, graph: PoseGraph) -> None:
+    if not graph.store.prior_count:
+        return
+    types = known_types().types.__getitem__
+    write = _add_topic(writer, "/" + AttitudeAdapter.default_topic, AttitudeAdapter.type_name)
+    priors = zip(*graph.store.priors(), strict=True)
+    for done, (row, target, weight, has_yaw) in enumerate(priors, start=len(graph.edges) + 1):
+        write(done, attitude_message(types, (graph.store.ids[row], target, weight, has_yaw)))

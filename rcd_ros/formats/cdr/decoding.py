@@ -1,11 +1,13 @@
-"""Messages from their bytes, with each sequence of messages as columns instead of objects.
+"""Any message from its bytes, with each sequence of messages as columns instead of objects.
 
-It reads CDR, and ROS 1's format, which is the same without padding.
+A SLAM system's graph has thousands of links, and an object for each costs more than solving.
+But consecutive elements of a sequence are mostly laid out alike, a fixed stride apart. We walk
+through the first element of such a *run* and note where its numbers are. A strided numpy view
+then gives that number of every element. A run ends where a string or a sequence changes length.
 """
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -14,170 +16,202 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcd_ros.errors import InputError
+from rcd_ros.formats.cdr.reader import COUNT_SIZE, SIZES, CdrReader
 from rcd_ros.runtime.jit import Array
 
-SINGLE, SEQUENCE = -1, 0
-# The names are those of .msg files and of IDL.
-_NUMBERS = {
-    name: code
-    for code, names in {
-        "?": "bool boolean", "b": "int8", "B": "uint8 byte octet char", "h": "int16", "H": "uint16",
-        "i": "int32", "I": "uint32", "q": "int64", "Q": "uint64",
-        "f": "float32 float", "d": "float64 double",
-    }.items()
-    for name in names.split()
+# Values of `Field.length`, beside the positive length of a fixed array.
+SINGLE = -1
+SEQUENCE = 0
+
+# The `struct` code of each type of number, by its names in .msg files and in IDL.
+_CODES = {
+    "bool": "?", "boolean": "?",
+    "int8": "b", "uint8": "B", "byte": "B", "octet": "B", "char": "B",
+    "int16": "h", "uint16": "H",
+    "int32": "i", "uint32": "I",
+    "int64": "q", "uint64": "Q",
+    "float32": "f", "float": "f",
+    "float64": "d", "double": "d",
 }  # fmt: skip
-_MOST_PADDING = 7
+_MOST_TRAILING_PADDING = 7  # bytes, by which a sender may round up a message's size
+# Each step compares this many times the elements that a run has so far. More takes fewer steps
+# through a long run, but wastes more on a short one.
+_RUN_GROWTH = 16
 
 
 class Field(NamedTuple):
+    """One line of a message's definition."""
+
     name: str
     kind: str  # a type of number, "string", or `package/msg/Type`
-    length: int = SINGLE  # or SEQUENCE, or that of an array
+    length: int = SINGLE  # or SEQUENCE, or the length of a fixed array
 
 
-Layouts = Callable[[str], Sequence[Field]]
+Layouts = Callable[[str], Sequence[Field]]  # `package/msg/Type` -> its fields
+_Numbers = tuple[int, str, int]  # adjacent numbers of one type: offset, `struct` code, count
+
+_CHARACTERS = Field("", "char", SEQUENCE)  # how a string is laid out
 
 
 @dataclass
 class _Run:
-    """Consecutive elements of a sequence that are laid out alike. Offsets are the first one's."""
+    """Consecutive elements of a sequence that are laid out alike. Offsets are the first one's.
 
-    numbers: dict[str, tuple[int, str, int]] = field(default_factory=dict)  # offset, code, length
-    counters: list[int] = field(default_factory=list)  # the offsets of strings' and lists' lengths
+    Attributes:
+        numbers: Where each numeric field is, by its dotted name.
+        count_offsets: Where the lengths of its strings and sequences are.
+        alignment: The size in bytes of its largest number.
+        has_inner_messages: It holds a sequence of messages. Their lengths are not among
+            `count_offsets`, so no other element can be shown to be like it.
+        stride: The bytes from one element to the next.
+        length: How many elements it has.
+    """
+
+    numbers: dict[str, _Numbers] = field(default_factory=dict)
+    count_offsets: list[int] = field(default_factory=list)
     alignment: int = 1
-    nested: bool = False  # Whether it holds a sequence of messages, and so stands alone.
+    has_inner_messages: bool = False
     stride: int = 0
-    size: int = 1
+    length: int = 1
 
-    def blocks(self, names: Sequence[str]) -> list[tuple[int, str, int]]:
+    def blocks(self, names: Sequence[str]) -> list[_Numbers]:
         """These `numbers`, with neighbours of one type joined: each pass over a run is costly."""
-        blocks: list[tuple[int, str, int]] = []
+        blocks: list[_Numbers] = []
         for name in names:
             if name not in self.numbers:
                 raise AttributeError(f"it has no field {name}")
-            offset, code, length = self.numbers[name]
-            start, kind, before = blocks[-1] if blocks else (0, "", 0)
-            if code == kind and offset == start + before * struct.calcsize("=" + code):
-                blocks[-1] = start, code, before + length
-            else:
-                blocks.append((offset, code, length))
+            offset, code, count = self.numbers[name]
+            if blocks:
+                last_offset, last_code, last_count = blocks[-1]
+                if code == last_code and offset == last_offset + last_count * SIZES[code]:
+                    blocks[-1] = last_offset, code, last_count + count
+                    continue
+            blocks.append((offset, code, count))
         return blocks
 
 
 class Records:
     """A sequence of messages, still in its bytes."""
 
-    def __init__(self, data: memoryview, order: str, runs: list[_Run]) -> None:
-        self._data, self._order, self._runs = data, order, runs
+    def __init__(self, reader: CdrReader, runs: list[_Run]) -> None:
+        self._data = reader.data
+        self._byte_order = reader.byte_order
+        self._runs = runs
 
     def __len__(self) -> int:
-        return sum(run.size for run in self._runs)
+        return sum(run.length for run in self._runs)
 
     def copy_to(self, target: Array, *names: str) -> None:
         """Fill the (n, k) `target` with fields of k numbers in all, such as `pose.position.x`."""
         row = 0
         for run in self._runs:
             blocks = run.blocks(names)
-            if sum(length for _, _, length in blocks) != target.shape[1]:
+            if sum(count for _, _, count in blocks) != target.shape[1]:
                 raise TypeError(f"{', '.join(names)} must be {target.shape[1]} numbers")
             column = 0
-            for offset, code, length in blocks:
-                kind = np.dtype(self._order + code)
-                strides = run.stride, kind.itemsize
-                values: Array = np.ndarray((run.size, length), kind, self._data, offset, strides)
-                target[row : row + run.size, column : column + length] = values
-                column += length
-            row += run.size
+            for offset, code, count in blocks:
+                dtype = self._byte_order + code
+                strides = run.stride, SIZES[code]
+                view: Array = np.ndarray((run.length, count), dtype, self._data, offset, strides)
+                target[row : row + run.length, column : column + count] = view
+                column += count
+            row += run.length
 
 
 def decode(
     data: bytes, type_name: str, layouts: Layouts, ros1: bool = False, partial: bool = False
 ) -> Any:
-    """The message, or `InputError`. A `partial` layout leaves out the type's last fields."""
-    if not ros1 and data[:2] not in (b"\0\0", b"\0\1"):
-        raise InputError("it is not plain CDR")
-    order = "<" if ros1 or data[1] else ">"
-    reader = _Reader(memoryview(data)[0 if ros1 else 4 :], order, layouts, padded=not ros1)
-    message = reader.value(Field("", type_name))
-    if not partial and len(reader.data) - reader.at > _MOST_PADDING:
+    """The message, with its fields as attributes, or `InputError`.
+
+    A sequence of messages becomes `Records`, and one of numbers an array. A `partial` layout
+    leaves out the type's last fields, so bytes may be left over.
+    """
+    reader = CdrReader(bytes(data), ros1)
+    message = _Decoder(reader, layouts).value(Field("", type_name))
+    if not partial and reader.remaining() > _MOST_TRAILING_PADDING:
         raise InputError(f"it is longer than the {type_name} that we know")
     return message
 
 
-class _Reader:
-    def __init__(self, data: memoryview, order: str, layouts: Layouts, padded: bool) -> None:
-        self.data, self.at = data, 0
-        self._order, self._layouts, self._padded = order, layouts, padded
+class _Decoder:
+    """Leads a reader through a message, as the layouts of its types say."""
+
+    def __init__(self, reader: CdrReader, layouts: Layouts) -> None:
+        self._reader = reader
+        self._layouts = layouts
 
     def value(self, field: Field) -> Any:
+        """Read the next field."""
+        reader = self._reader
+        code = _CODES.get(field.kind)
         if field.length != SINGLE:
-            length = field.length or self._count()
-            if code := _NUMBERS.get(field.kind):
-                offset = self._pass(code, length)
-                return np.frombuffer(self.data, self._order + code, length, offset)
-            return Records(self.data, self._order, self._runs(field.kind, length))
-        if code := _NUMBERS.get(field.kind):
-            return struct.unpack_from(self._order + code, self.data, self._pass(code))[0]
+            count = reader.count() if field.length == SEQUENCE else field.length
+            if code:
+                return reader.array(code, count)
+            return Records(reader, self._runs(field.kind, count))
+        if code:
+            return reader.number(code)
         if field.kind == "string":
-            start = self._pass("B", self._count())
-            return bytes(self.data[start : self.at]).rstrip(b"\0").decode(errors="replace")
-        return SimpleNamespace(**{f.name: self.value(f) for f in self._layouts(field.kind)})
+            return reader.string().rstrip(b"\0").decode(errors="replace")
+        parts = self._layouts(field.kind)
+        return SimpleNamespace(**{part.name: self.value(part) for part in parts})
 
-    def _pass(self, code: str, length: int = 1) -> int:
-        """Step over so many numbers, and return their offset."""
-        size = struct.calcsize(self._order + code)
-        start = self.at + (-self.at % size if self._padded and length else 0)
-        self.at = start + size * length
-        if self.at > len(self.data):
-            raise InputError("it ends early")
-        return start
-
-    def _count(self) -> int:
-        return struct.unpack_from(self._order + "I", self.data, self._pass("I"))[0]
-
-    def _runs(self, kind: str, length: int) -> list[_Run]:
-        if length > len(self.data) - self.at:
-            raise InputError("it ends early")
+    def _runs(self, kind: str, count: int) -> list[_Run]:
+        """Step over `count` elements of a sequence, and divide them into runs."""
+        reader = self._reader
+        reader.require(count)  # A byte each at the least, so a damaged count is refused at once.
+        element = Field("", kind)
         runs = []
-        while length:
-            run, start = _Run(), self.at
-            self._locate(Field("", kind), "", run)
-            run.stride = self.at - start
-            aligned = not self._padded or run.stride % run.alignment == 0
-            if run.stride and aligned and not run.nested:
-                self._extend(run, min(length, (len(self.data) - start) // run.stride))
-            self.at, length = start + run.size * run.stride, length - run.size
+        while count:
+            run = _Run()
+            start = reader.position
+            self._locate(element, "", run)
+            run.stride = reader.position - start
+            if self._can_repeat(run):
+                fitting = (len(reader.data) - start) // run.stride
+                run.length = self._count_alike(run, min(count, fitting))
+            reader.position = start + run.length * run.stride
+            count -= run.length
             runs.append(run)
         return runs
 
     def _locate(self, field: Field, name: str, run: _Run) -> None:
-        """Step over a field, and note in `run` where its numbers and its lengths are."""
-        length = abs(field.length)
+        """Step over the field with this dotted name, and note its numbers and lengths in `run`."""
+        reader = self._reader
+        count = 1 if field.length == SINGLE else field.length
         if field.length == SEQUENCE:
-            length = self._count()
-            run.counters.append(self.at - 4)
-            run.alignment = max(run.alignment, 4)
-        if code := _NUMBERS.get(field.kind):
-            run.numbers[name] = self._pass(code, length), code, length
-            run.alignment = max(run.alignment, struct.calcsize(self._order + code))
+            count = reader.count()
+            run.count_offsets.append(reader.position - COUNT_SIZE)
+            run.alignment = max(run.alignment, COUNT_SIZE)
+
+        code = _CODES.get(field.kind)
+        if code:
+            run.numbers[name] = reader.skip(SIZES[code], count), code, count
+            run.alignment = max(run.alignment, SIZES[code])
         elif field.length != SINGLE:
-            run.nested |= bool(self._runs(field.kind, length))
+            if self._runs(field.kind, count):
+                run.has_inner_messages = True
         elif field.kind == "string":
-            self._locate(Field("", "char", SEQUENCE), name, run)
+            self._locate(_CHARACTERS, name, run)
         else:
             for part in self._layouts(field.kind):
                 self._locate(part, f"{name}.{part.name}" if name else part.name, run)
 
-    def _extend(self, run: _Run, most: int) -> None:
-        """Take in the elements that follow, for as long as their lengths are the first one's."""
-        while run.size < most:
-            tried = min(most, 16 * run.size)  # so that a short run costs little
-            alike = np.ones(tried, bool)
-            for offset in run.counters:
-                lengths: Array = np.ndarray(tried, np.uint32, self.data, offset, run.stride)
+    def _can_repeat(self, run: _Run) -> bool:
+        """Whether a next element with the same lengths is sure to have the same offsets."""
+        same_padding = not self._reader.padded or run.stride % run.alignment == 0
+        return same_padding and run.stride > 0 and not run.has_inner_messages
+
+    def _count_alike(self, run: _Run, most: int) -> int:
+        """How many elements in a row, up to `most`, have the lengths that the run's first has."""
+        data = self._reader.data
+        compared = 1
+        while compared < most:
+            compared = min(most, _RUN_GROWTH * compared)
+            alike = np.ones(compared, bool)
+            for offset in run.count_offsets:
+                lengths: Array = np.ndarray(compared, np.uint32, data, offset, run.stride)
                 alike &= lengths == lengths[0]
             if not alike.all():
-                run.size = int(alike.argmin())
-                return
-            run.size = tried
+                return int(alike.argmin())
+        return compared

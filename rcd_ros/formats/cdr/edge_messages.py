@@ -1,73 +1,85 @@
-"""TransformStamped and Odometry as little-endian CDR: a stamp, two frames' names, and floats.
+"""The messages that carry one edge, straight from and to their bytes.
 
-Going through message objects costs ten times as much.
+`geometry_msgs/TransformStamped` and `nav_msgs/Odometry` are laid out alike: a stamp, the names of
+two frames, then nothing but float64. Going through message objects costs ten times as much.
 """
 
 from __future__ import annotations
 
-import math
-import struct
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from rcd_ros.errors import InputError
+from rcd_ros.formats.cdr import writer
+from rcd_ros.formats.cdr.reader import LITTLE_ENDIAN, SIZES, CdrReader
+from rcd_ros.formats.cdr.stamps import split_seconds, to_seconds
 from rcd_ros.graph import noise
 from rcd_ros.graph.edge_builder import covariance_of
-from rcd_ros.graph.records import Edges
+from rcd_ros.graph.records import POSE_COLUMNS, WEIGHT_COLUMN, Edges
 from rcd_ros.runtime.slices import spans
 
-Header = tuple[str, str, float]  # The two frames' names, and the stamp in seconds.
+EdgeHeader = tuple[str, str, float]  # the source frame, the target frame, and the stamp in seconds
 
-ODOMETRY_NUMBERS = 7 + 36 + 6 + 36  # Pose and twist, each with its covariance.
-ENCAPSULATION = b"\x00\x01\x00\x00"  # Alignment counts from the end of these four bytes.
-_STAMP, _LENGTH = struct.Struct("<iI"), struct.Struct("<I")
-_AFTER_POSE = struct.Struct(f"<36d{8 * 42}x")  # The twist is zero.
-_ROWS_AT_ONCE = 1000
+_POSE_FLOATS = 7
+_COVARIANCE_FLOATS = 36
+_TWIST_FLOATS = 6 + _COVARIANCE_FLOATS
+
+# How many floats each type has, and where among them the pose and its covariance are.
+TRANSFORM_FLOATS = _POSE_FLOATS
+ODOMETRY_FLOATS = _POSE_FLOATS + _COVARIANCE_FLOATS + _TWIST_FLOATS
+POSE = slice(0, _POSE_FLOATS)
+COVARIANCE = slice(_POSE_FLOATS, _POSE_FLOATS + _COVARIANCE_FLOATS)
+
+_ZERO_TWIST = writer.float64s(np.zeros(_TWIST_FLOATS))
+_ROWS_AT_ONCE = 1000  # More share their covariances better, but delay the first message.
 
 
-def split(data: bytes, numbers: int) -> tuple[Header, bytes] | None:
-    """The header and the bytes of so many floats, or None for anything else."""
-    names, at = [], 12
+def read_edges(
+    messages: list[bytes], float_count: int
+) -> tuple[list[EdgeHeader], np.ndarray] | None:
+    """The headers and the (m, float_count) floats. None if any message is damaged or big-endian."""
+    headers, floats = [], []
+    float_size = SIZES["d"]
     try:
-        seconds, nanoseconds = _STAMP.unpack_from(data, 4)
-        for _ in range(2):
-            start = at + -at % 4 + 4
-            at = start + _LENGTH.unpack_from(data, start - 4)[0]
-            names.append(data[start:at].decode().partition("\0")[0])
-    except (struct.error, UnicodeError):
+        for data in messages:
+            reader = CdrReader(data)
+            if reader.byte_order != LITTLE_ENDIAN:
+                return None
+            sec, nanosec = reader.time()
+            source = reader.string().decode().partition("\0")[0]
+            target = reader.string().decode().partition("\0")[0]
+            headers.append((source, target, to_seconds(sec, nanosec)))
+            start = reader.skip(float_size, float_count)
+            floats.append(data[start : reader.position])
+    except (InputError, UnicodeError):
         return None
-    at += -(at - 4) % 8
-    if data[:2] != ENCAPSULATION[:2] or len(data) < at + 8 * numbers:
-        return None
-    return (names[0], names[1], seconds + 1e-9 * nanoseconds), data[at : at + 8 * numbers]
+    return headers, np.frombuffer(b"".join(floats), "<f8").reshape(-1, float_count)
 
 
 def as_odometry(edges: Edges, stamps: Iterable[float]) -> Iterator[bytes]:
-    """Each edge as `odometry_message` makes it. Most have the covariance of one shortly before."""
-    stamps, names = iter(stamps), [string(str(node)) for node in edges.ids]
+    """Each edge, with its stamp in seconds, as the bytes of what `odometry_message` makes."""
+    stamps = iter(stamps)
+    names = [writer.string(str(node)) for node in edges.ids]
     for first, last in spans(len(edges), _ROWS_AT_ONCE):
-        some, covariances = edges[first:last], dict[bytes, bytes]()
-        poses = _as_bytes(some.values[:, :7])
-        noises = _as_bytes(np.hstack([some.information, some.values[:, 7:]]))
-        for row, ((i, j), pose, key) in enumerate(
-            zip(some.pairs.tolist(), poses, noises, strict=True)
-        ):
-            if key not in covariances:
-                covariances[key] = _AFTER_POSE.pack(*noise.full_matrix(covariance_of(some[row])))
-            front = _stamp(next(stamps)) + names[i] + names[j]
-            yield b"".join([ENCAPSULATION, front, bytes(len(front) % 8), pose, covariances[key]])
+        batch = edges[first:last]
+        poses = writer.float64_rows(batch.values[:, POSE_COLUMNS])
+        rows = zip(batch.pairs.tolist(), poses, _covariances_and_twists(batch), strict=True)
+        for (source, target), pose, covariance_and_twist in rows:
+            sec, nanosec = split_seconds(next(stamps))
+            head = writer.time(sec, nanosec) + names[source] + names[target]
+            yield writer.message(head, pose, covariance_and_twist)
 
 
-def _stamp(stamp: float) -> bytes:
-    seconds = min(math.floor(stamp), 2**31 - 1)
-    return _STAMP.pack(seconds, min(round((stamp - seconds) * 1e9), 999_999_999))
+def _covariances_and_twists(edges: Edges) -> Iterator[bytes]:
+    """What follows the pose in each edge's Odometry.
 
-
-def string(name: str) -> bytes:
-    """Padded for a four-byte field to follow."""
-    text = name.encode() + b"\0"
-    return _LENGTH.pack(len(text)) + text + bytes(-len(text) % 4)
-
-
-def _as_bytes(rows: np.ndarray) -> list[bytes]:
-    return np.ascontiguousarray(rows, "<f8").view(f"V{8 * rows.shape[1]}").ravel().tolist()
+    Inverting the information is costly and most edges share theirs, so each is inverted once.
+    """
+    all_but_pose = np.hstack([edges.information, edges.values[:, WEIGHT_COLUMN:]])
+    encoded: dict[bytes, bytes] = {}
+    for row, key in enumerate(writer.float64_rows(all_but_pose)):
+        if key not in encoded:
+            covariance = noise.full_matrix(covariance_of(edges[row]))
+            encoded[key] = writer.float64s(covariance) + _ZERO_TWIST
+        yield encoded[key]
