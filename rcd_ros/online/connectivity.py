@@ -1,4 +1,12 @@
-"""Connected components as edges come and go, at a cost that follows the smaller side."""
+"""Connected components as edges come and go, at a cost that follows the smaller side.
+
+Each node carries the label of its component. A join rotates and relabels one of the two, and a
+split relabels the side that a search exhausts first.
+
+Rotating a whole component changes the cost of no edge, so the estimate's rotations are in any
+*gauge*. `orientation` fixes it on reading: the oldest node of each component is put at its given
+rotation, as far as the component's priors allow.
+"""
 
 from __future__ import annotations
 
@@ -17,72 +25,113 @@ from rcd_ros.geometry.quaternions import (
 )
 from rcd_ros.graph.edge_index import ROWS, EdgeIndex, insert, keep
 from rcd_ros.graph.network import Links, Signed, seen_across
-from rcd_ros.graph.priors import TILT, YAW
+from rcd_ros.graph.priors import YAW
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
-from rcd_ros.solver.descent.cost import Point, count_edge, turn_node
+from rcd_ros.solver.descent.cost import Point, count_edge, has_priors, set_rotation
 
 ALONE = 0  # The label of every node that has had no edge or prior.
-# What its priors leave a component free to do: any turn, a turn about the vertical, or none.
-FREE, LEVEL, FIXED = range(3)
-NOT_ADDED, LEFT_OUT, CLOSED_LOOP, JOINED, JOINED_UNDER_STRAIN = range(5)
+
+# How its priors constrain a component, from the least to the most.
+FREE = 0  # No priors: it may rotate in any way.
+LEVEL = 1  # Gravity alone: it may rotate about the vertical.
+FIXED = 2  # An orientation prior: it may not rotate.
+
+# The effects of an edge.
+NOT_ADDED = 0  # It repeats another, or the store has no room.
+LEFT_OUT = 1  # It is in the store, but closes a loop and may not.
+CLOSED_LOOP = 2
+JOINED = 3  # It joins two components, and is met exactly.
+JOINED_CONSTRAINED = 4  # It joins two that both have priors, so it may not be met.
+
+# The values of `Components.side`.
+UNREACHED = 0
+FROM_I = 1
+FROM_J = 2
 
 
 class Components(NamedTuple):
+    """Each array is (n + 1,). No component is labelled ALONE, so that entry manages the labels.
+
+    `size[ALONE]` is a label that is free again, whose `size` is the next, and so on up to ALONE.
+    `oldest[ALONE]` is the highest label given out.
+    """
+
     label: Array  # By node.
-    size: Array  # By label. A free label holds the next free one, and so does ALONE.
-    first: Array  # By label: its oldest node. ALONE holds the highest label given out.
-    held: Array  # By label: FREE, LEVEL or FIXED.
-    queue: Array  # Scratch for searches,
-    side: Array  # and which of two has reached a node. Zero between them.
+    size: Array  # By label: how many nodes.
+    oldest: Array  # By label: the node that fixes its gauge.
+    constraint: Array  # By label: FREE, LEVEL or FIXED.
+    queue: Array  # Scratch for searches.
+    side: Array  # By node: which search of `split` has reached it. UNREACHED between calls.
 
 
 @inlined
-def _new_label(parts: Components, size: int, first: int) -> int:
+def _new_label(parts: Components, size: int, oldest: int) -> int:
     label = parts.size[ALONE]
-    if label == ALONE:
-        label = parts.first[ALONE] = parts.first[ALONE] + 1
+    if label == ALONE:  # None is free.
+        parts.oldest[ALONE] += 1
+        label = parts.oldest[ALONE]
     else:
         parts.size[ALONE] = parts.size[label]
-    parts.size[label], parts.first[label], parts.held[label] = size, first, FREE
+    parts.size[label] = size
+    parts.oldest[label] = oldest
+    parts.constraint[label] = FREE
     return label
 
 
 @inlined
 def free_label(parts: Components, label: int) -> None:
     if label != ALONE:
-        parts.size[label], parts.size[ALONE] = parts.size[ALONE], label
+        parts.size[label] = parts.size[ALONE]
+        parts.size[ALONE] = label
 
 
 @inlined
-def _inertia(parts: Components, node: int) -> tuple[int, int]:
+def _oldest_with(parts: Components, node: int) -> int:
+    """The oldest node of this node's component."""
     label = parts.label[node]
-    return Signed(parts.held[label]), Signed(1 if label == ALONE else parts.size[label])
+    return node if label == ALONE else Signed(parts.oldest[label])
 
 
 @inlined
-def _allowed(parts: Components, node: int, turn: Quaternion) -> Quaternion:
-    held = parts.held[parts.label[node]]
-    return turn if held == FREE else twist(turn) if held == LEVEL else IDENTITY
+def _join_rank(parts: Components, node: int) -> tuple[int, int]:
+    """The constraint and size of a node's component. In a join, the lower rank rotates."""
+    label = parts.label[node]
+    return Signed(parts.constraint[label]), Signed(1 if label == ALONE else parts.size[label])
 
 
 @inlined
-def _turn(
-    links: Links, point: Point, parts: Components, entry: int, turn: Quaternion, new: int
+def _allowed_motion(parts: Components, node: int, motion: Quaternion) -> Quaternion:
+    """The world-frame rotation nearest to `motion` that the node's component may make."""
+    constraint = parts.constraint[parts.label[node]]
+    if constraint == FREE:
+        return motion
+    if constraint == LEVEL:
+        return twist(motion)
+    return IDENTITY
+
+
+@inlined
+def _move_component(
+    links: Links, point: Point, parts: Components, entry: int, motion: Quaternion, new_label: int
 ) -> int:
-    """Turn the component of `entry`, and give it the `new` label. Returns its size."""
+    """`R_k <- motion R_k` in the component of `entry`, which gets `new_label`. Returns its size."""
     ends, _, _, start, degree, halves = links
-    label, queue, old = parts.label, parts.queue, parts.label[entry]
-    label[entry], queue[0], done, size = new, entry, 0, 1
-    while done < size:
-        node = Signed(queue[done])
-        done += 1
-        turn_node(links, point, node, trimmed(times(turn, load(point.rotations, node))))
+    label, queue = parts.label, parts.queue
+    old_label = label[entry]
+    label[entry] = new_label
+    queue[0] = entry
+    head, size = 0, 1
+    while head < size:
+        node = Signed(queue[head])
+        head += 1
+        set_rotation(links, point, node, trimmed(times(motion, load(point.rotations, node))))
         for at in range(start[node], start[node] + degree[node]):
             other = ends[halves[at] ^ 1]
-            if label[other] == old:
-                label[other], queue[size] = new, other
+            if label[other] == old_label:
+                label[other] = new_label
+                queue[size] = other
                 size += 1
-    free_label(parts, old)
+    free_label(parts, old_label)
     return size
 
 
@@ -91,30 +140,38 @@ def link(
     links: Links, index: EdgeIndex, point: Point, parts: Components,
     number: int, kept: int, may_close: bool,
 ) -> tuple[int, int, int, int, float]:  # fmt: skip
-    """Keep an edge. Returns its effect, how many nodes that turned, its ends and its weight.
+    """Keep an edge of the store, as the next after the `kept` ones, and add it to `point`.
 
-    Of two components that it joins, the freer or else the smaller turns to meet it, if it may.
+    Of two components that it joins, the less constrained or else the smaller rotates so that
+    `R_j = R_i R_ij`, as far as its priors allow.
+    Returns the effect, how many nodes rotated, the ends i and j, and the weight.
     """
-    row, label, effect, turned = Signed(index.row[number]), parts.label, CLOSED_LOOP, 0
+    label = parts.label
+    row = Signed(index.row[number])
     i, j = Signed(links.ends[2 * row]), Signed(links.ends[2 * row + 1])
+    effect = CLOSED_LOOP
+    rotated = 0
     if label[i] == ALONE or label[i] != label[j]:
-        forwards = _inertia(parts, j) <= _inertia(parts, i)
-        stays, entry = (i, j) if forwards else (j, i)
-        target = seen_across(links.ends, links.measured, point.rotations, 2 * row + forwards)
-        turn = _allowed(parts, entry, times(target, inverse(load(point.rotations, entry))))
-        effect = JOINED if parts.held[label[entry]] == FREE else JOINED_UNDER_STRAIN
+        if _join_rank(parts, j) <= _join_rank(parts, i):
+            stays, moves, moving_half = i, j, 2 * row + 1
+        else:
+            stays, moves, moving_half = j, i, 2 * row
+        target = seen_across(links.ends, links.measured, point.rotations, moving_half)
+        motion = _allowed_motion(parts, moves, times(target, inverse(load(point.rotations, moves))))
+        effect = JOINED if parts.constraint[label[moves]] == FREE else JOINED_CONSTRAINED
         if label[stays] == ALONE:
             label[stays] = _new_label(parts, 1, stays)
-        new, first = label[stays], entry if label[entry] == ALONE else parts.first[label[entry]]
-        if index.age[first] < index.age[parts.first[new]]:
-            parts.first[new] = first
-        turned = _turn(links, point, parts, entry, turn, Signed(new))
-        parts.size[new] += turned
+        joint = Signed(label[stays])
+        oldest_moving = _oldest_with(parts, moves)
+        if index.age[oldest_moving] < index.age[parts.oldest[joint]]:
+            parts.oldest[joint] = oldest_moving
+        rotated = _move_component(links, point, parts, moves, motion, joint)
+        parts.size[joint] += rotated
     elif not may_close:
-        return LEFT_OUT, turned, i, j, 0.0
+        return LEFT_OUT, rotated, i, j, 0.0
     keep(links, index, row, kept)
     count_edge(links, point, kept, 1.0)
-    return effect, turned, i, j, links.weights[kept]
+    return effect, rotated, i, j, links.weights[kept]
 
 
 @frequent
@@ -123,13 +180,17 @@ def add(
     i: int, j: int, q: Quaternion, weight: float, digest: int, mark: int,
     kept: int, may_close: bool,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """`insert` and `link` in one call. Returns the number, the effect and how many nodes turned."""
-    rows, number = index.counts[ROWS], insert(links, index, i, j, unit(q), weight, digest)
-    if index.counts[ROWS] == rows:
+    """`insert` the measurement `q` of `R_i^T R_j`, and `link` it, for the price of one call.
+
+    Returns what `insert` gives as its number, the effect, and how many nodes rotated.
+    """
+    rows_before = index.counts[ROWS]
+    number = insert(links, index, i, j, unit(q), weight, digest)
+    if index.counts[ROWS] == rows_before:
         return number, NOT_ADDED, 0
     marks[number] = mark
-    effect, turned, _, _, _ = link(links, index, point, parts, number, kept, may_close)
-    return number, effect, turned
+    effect, rotated, _, _, _ = link(links, index, point, parts, number, kept, may_close)
+    return number, effect, rotated
 
 
 @frequent
@@ -137,95 +198,123 @@ def link_leaves(
     links: Links, index: EdgeIndex, point: Point, parts: Components, numbers: Array, kept: int
 ) -> tuple[int, float]:
     """`link` edges for as long as each leads to a new node. Returns their count and weight."""
-    count, weight = 0, 0.0
+    count = 0
+    total_weight = 0.0
     for number in numbers:
         i, j = links.ends[2 * index.row[number]], links.ends[2 * index.row[number] + 1]
         if parts.label[i] != ALONE and parts.label[j] != ALONE:
             break
-        weight += link(links, index, point, parts, number, kept + count, False)[4]
+        _, _, _, _, weight = link(links, index, point, parts, number, kept + count, False)
+        total_weight += weight
         count += 1
-    return count, weight
+    return count, total_weight
 
 
 @kernel
-def hold(
-    links: Links, point: Point, parts: Components, node: int, target: Quaternion, held: int
+def constrain(
+    links: Links, point: Point, parts: Components, node: int, target: Quaternion, constraint: int
 ) -> None:
-    """Before a prior that holds a component more firmly than any so far, turn that to meet it."""
-    old = parts.label[node]
-    if held > parts.held[old]:
-        turn = _allowed(parts, node, times(target, inverse(load(point.rotations, node))))
-        new = _new_label(parts, 0, node if old == ALONE else Signed(parts.first[old]))
-        parts.size[new], parts.held[new] = _turn(links, point, parts, node, turn, Signed(new)), held
+    """Call before adding a prior with this `target` P and `constraint` at a node.
+
+    If it constrains the component more than any so far, the component first rotates by
+    `P R_node^-1`, as far as its earlier priors allow.
+    """
+    if constraint > parts.constraint[parts.label[node]]:
+        motion = _allowed_motion(parts, node, times(target, inverse(load(point.rotations, node))))
+        label = Signed(_new_label(parts, 0, _oldest_with(parts, node)))
+        parts.size[label] = _move_component(links, point, parts, node, motion, label)
+        parts.constraint[label] = constraint
+
+
+@inlined
+def _slot(queue: Array, search: int, k: int) -> int:
+    """Where a search has its k-th node. The two of them fill the queue from its two ends."""
+    return k if search == FROM_I else len(queue) - 1 - k
 
 
 @frequent
 def split(links: Links, parts: Components, i: int, j: int) -> bool:
-    """After an edge has gone: whether its ends have come apart. If so, label the smaller side.
+    """After an edge has gone: whether its ends have come apart. If so, relabel one side.
 
-    A search from each end reads one half-edge in turn, until they meet or one runs out. They fill
-    the queue from its two ends. Afterwards `survey` is due.
+    Two breadth-first searches, from i and from j, take turns to read one half-edge. They go on
+    until they meet, or until one has seen all of its side. After a split, `renew_gauges` is due.
     """
     ends, _, _, start, degree, halves = links
-    queue, side, last = parts.queue, parts.side, len(parts.queue) - 1
-    queue[0], queue[last], side[i], side[j] = i, j, 1, 2
-    mine, done, size, at = 1, 0, 1, 0
-    other_done, other_size, other_at = 0, 1, 0
-    while done < size:
-        node = queue[done if mine == 1 else last - done]
+    queue, side = parts.queue, parts.side
+    queue[_slot(queue, FROM_I, 0)] = i
+    queue[_slot(queue, FROM_J, 0)] = j
+    side[i] = FROM_I
+    side[j] = FROM_J
+    # A search has reached `size` nodes, and is at half-edge `at` of the one at `head`.
+    search, head, size, at = FROM_I, 0, 1, 0
+    other_search, other_head, other_size, other_at = FROM_J, 0, 1, 0
+    while head < size:
+        node = queue[_slot(queue, search, head)]
         if at == degree[node]:
-            done, at = done + 1, 0
+            head += 1
+            at = 0
             continue
-        near = ends[halves[start[node] + at] ^ 1]
-        if side[near] == 3 - mine:
+        neighbour = ends[halves[start[node] + at] ^ 1]
+        at += 1
+        if side[neighbour] == other_search:
             break
-        if not side[near]:
-            side[near], queue[size if mine == 1 else last - size] = mine, near
+        if side[neighbour] == UNREACHED:
+            side[neighbour] = search
+            queue[_slot(queue, search, size)] = neighbour
             size += 1
-        mine, done, other_done = 3 - mine, other_done, done
-        size, other_size, at, other_at = other_size, size, other_at, at + 1
-    apart, label = done == size, parts.label[i]
+        search, other_search = other_search, search
+        head, other_head = other_head, head
+        size, other_size = other_size, size
+        at, other_at = other_at, at
+
+    apart = head == size
+    label = parts.label[i]
     if apart:
         parts.size[label] -= size
         label = _new_label(parts, size, i)
     for k in range(size):
-        node = queue[k if mine == 1 else last - k]
-        side[node], parts.label[node] = 0, label
+        node = queue[_slot(queue, search, k)]
+        side[node] = UNREACHED
+        parts.label[node] = label
     for k in range(other_size):
-        side[queue[k if mine == 2 else last - k]] = 0
+        side[queue[_slot(queue, other_search, k)]] = UNREACHED
     return apart
 
 
 @kernel
-def survey(parts: Components, age: Array, prior_information: Array, nodes: int) -> None:
-    """Work out `first` and `held` again."""
-    for node in range(nodes):
-        if parts.label[node] != ALONE:
-            parts.first[parts.label[node]], parts.held[parts.label[node]] = node, FREE
+def renew_gauges(parts: Components, age: Array, prior_information: Array, nodes: int) -> None:
+    """Work out `oldest` and `constraint` for every component, from the (n,) ages and the priors."""
     for node in range(nodes):
         label = parts.label[node]
-        if label != ALONE and age[node] < age[parts.first[label]]:
-            parts.first[label] = node
-        if len(prior_information) and prior_information[node, TILT] > 0.0:
-            parts.held[label] = max(
-                parts.held[label], FIXED if prior_information[node, YAW] > 0.0 else LEVEL
-            )
+        if label != ALONE:
+            parts.oldest[label] = node
+            parts.constraint[label] = FREE
+    for node in range(nodes):
+        label = parts.label[node]
+        if label != ALONE and age[node] < age[parts.oldest[label]]:
+            parts.oldest[label] = node
+        if has_priors(prior_information, node):
+            constraint = FIXED if prior_information[node, YAW] > 0.0 else LEVEL
+            parts.constraint[label] = max(parts.constraint[label], constraint)
 
 
 @frequent
 def orientation(parts: Components, given: Array, rotations: Array, node: int) -> Quaternion:
-    """A node's rotation, once its component has turned its first node towards the given one."""
-    label = parts.label[node]
-    oldest = node if label == ALONE else Signed(parts.first[label])
-    if oldest == node and parts.held[label] == FREE:
-        return load(given, node)
-    turn = _allowed(parts, node, times(load(given, oldest), inverse(load(rotations, oldest))))
-    return trimmed(times(turn, load(rotations, node)))
+    """A node's rotation in the input's frame: `G_o R_o^-1 R_node`, from (n, 4) arrays.
+
+    G is `given`, and o the oldest node of the component. Priors may limit the motion `G_o R_o^-1`.
+    """
+    oldest = _oldest_with(parts, node)
+    if oldest == node and parts.constraint[parts.label[node]] == FREE:
+        return load(given, node)  # Exactly, with no rounding.
+    motion = times(load(given, oldest), inverse(load(rotations, oldest)))
+    return trimmed(times(_allowed_motion(parts, node, motion), load(rotations, node)))
 
 
 @kernel
 def orientations(
     parts: Components, given: Array, rotations: Array, nodes: Array, out: Array
 ) -> None:
+    """Write the `orientation` of each of the (k,) `nodes` to the (k, 4) `out`."""
     for k in range(len(nodes)):
         store(out, k, orientation(parts, given, rotations, nodes[k]))

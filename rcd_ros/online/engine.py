@@ -1,4 +1,9 @@
-"""The online engine: keeps the estimate up with the store, within a time budget."""
+"""The online engine: keeps the estimate up with the store, within a time budget.
+
+An update runs slices of work, the most pressing first, until none is left or the time is up.
+A proof takes longer, so it runs on a snapshot: `certification` makes the job, any thread runs it,
+and `merge` brings its result back.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,9 @@ from rcd_ros.solver.paper.schedules import SCHEDULES
 from rcd_ros.solver.robust.selection import checked_scale
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
-SLACK = 1e-4  # While edges keep coming, an update ends within this share of the lowest cost.
+# While edges keep coming, an update ends within this share of the lowest cost. A smaller share
+# would have more updates refine the whole graph.
+EXCESS_TOLERANCE = 1e-4
 
 
 class Report(NamedTuple):
@@ -55,11 +62,14 @@ class Engine:
         if not isinstance(method, str) or method not in SCHEDULES:
             raise InputError(f"method must be one of {', '.join(SCHEDULES)}, not {method!r}")
         scale = checked_scale(scale)
-        self._store, self._estimate = store, Estimate(store, method)
+        self._store = store
+        self._estimate = Estimate(store, method)
+        # With `robust`, the gate decides which loop closures are inliers.
         self._inliers = ClosureGate(self._estimate, scale, translations) if robust else None
-        self._has_new_edges = False
-        self._escapes = self._tried = 0  # `_tried` is the last revision that a proof was for.
-        self._seconds = 0.0
+        self._has_new_edges = False  # Since the last update.
+        self._tried_revision = 0  # The estimate's latest revision that a proof was tried for.
+        self._escapes = 0
+        self._seconds = 0.0  # Spent in updates and in `certify`.
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -78,30 +88,32 @@ class Engine:
     def _update(
         self, budget: float | None, polish: bool, interrupted: Callable[[], bool] | None = None
     ) -> Report:
+        """With `polish`, go all the way to the optimum. `interrupted()` may end it early."""
         now = began = perf_counter()
-        deadline, longest = math.inf if budget is None else began + budget, 0.0
+        deadline = math.inf if budget is None else began + budget
+        longest_slice = 0.0
         self._has_new_edges = False
         self._reconnect()
-        self._estimate.aim(0.0 if polish else SLACK)
+        self._estimate.aim(0.0 if polish else EXCESS_TOLERANCE)
         while self._work_one_slice():
             before, now = now, perf_counter()
-            longest = max(longest, now - before)
-            if now + longest > deadline or (interrupted is not None and interrupted()):
+            longest_slice = max(longest_slice, now - before)
+            if now + longest_slice > deadline or (interrupted is not None and interrupted()):
                 break
         self._seconds += now - began
         return self.report()
 
     def _work_one_slice(self) -> bool:
         """The steps of an update, the most pressing first. False when none is left."""
-        estimate, inliers = self._estimate, self._inliers
-        if inliers and inliers.enforcing:
-            inliers.step()  # Finish letting in and leaving out what a review has decided.
+        estimate, gate = self._estimate, self._inliers
+        if gate and gate.enforcing:
+            gate.step()  # Finish letting in and leaving out what a review has decided.
         elif estimate.seeds:
             estimate.sweep()  # RCD steps, from the changed edges outwards.
         elif estimate.busy:
             return estimate.descend()  # Refine all nodes, if the gain that is left calls for it.
-        elif inliers and inliers.busy:
-            inliers.step()  # Judge the closures that were held back, or review them all.
+        elif gate and gate.busy:
+            gate.step()  # Judge the closures that were held back, or review them all.
         else:
             return False
         return True
@@ -109,23 +121,32 @@ class Engine:
     def report(self) -> Report:
         """The state of things, in O(1)."""
         self._reconnect()
-        store, estimate, inliers = self._store, self._estimate, self._inliers
-        descent, edges = estimate.descent, store.counts[ROWS] - store.prior_count
-        cost, bound, status = descent.iterate.cost, estimate.lower_bound, CONVERGED
-        if inliers and inliers.busy:
-            status, bound = IN_PROGRESS, None
-        elif estimate.busy:
-            status = IN_PROGRESS
-        elif inliers and not inliers.reviewed:  # The edges to keep are not settled yet.
-            bound = None
-        elif estimate.proven and is_certified(cost, bound, store.total_weight):
-            status = CERTIFIED
-        proven = (store.nodes, store.edges) if estimate.proven else estimate.last_proven
-        return Report(
-            status, cost, bound, store.nodes, edges, estimate.components, edges - store.edges,
-            descent.epochs, descent.refinements, self._escapes, *proven,
+        store, estimate = self._store, self._estimate
+        descent = estimate.descent
+        cost = descent.iterate.cost
+        status, bound = self._status_and_bound(cost)
+        edges = store.counts[ROWS] - store.prior_count
+        rejected = edges - store.edges
+        proven_size = (store.nodes, store.edges) if estimate.proven else estimate.last_proven
+        return Report(  # By position, as keywords would cost each update a microsecond.
+            status, cost, bound, store.nodes, edges, estimate.components, rejected,
+            descent.epochs, descent.refinements, self._escapes, *proven_size,
             descent.epoch_gain, descent.refinement_gain,
         )  # fmt: skip
+
+    def _status_and_bound(self, cost: float) -> tuple[str, float | None]:
+        """There is no bound while the edges to keep are not settled."""
+        estimate, gate = self._estimate, self._inliers
+        bound = estimate.lower_bound
+        if gate and gate.busy:
+            return IN_PROGRESS, None
+        if estimate.busy:
+            return IN_PROGRESS, bound
+        if gate and not gate.reviewed:
+            return CONVERGED, None
+        if estimate.proven and is_certified(cost, bound, self._store.total_weight):
+            return CERTIFIED, bound
+        return CONVERGED, bound
 
     def solution(self) -> Solution:
         """A copy of the whole estimate as it stands, with the oldest node first."""
@@ -162,9 +183,9 @@ class Engine:
     def certification(self) -> Certification | None:
         """A snapshot whose `run` may be called in any thread. None if this graph was tried."""
         self._reconnect()
-        inliers = self._inliers
-        review = inliers.review() if inliers and not inliers.reviewed else None
-        if self._tried == self._estimate.revision and review is None:
+        gate = self._inliers
+        review = gate.review() if gate and not gate.reviewed else None
+        if self._tried_revision == self._estimate.revision and review is None:
             return None
         return Certification(self._estimate, review)
 
@@ -176,41 +197,47 @@ class Engine:
         self._reconnect()
         if job.review is None or self._inliers is None:
             return self._merge(job, job.revision)
-        current = job.revision == estimate.revision
+        unchanged = job.revision == estimate.revision
         if self._inliers.adopt(job.review):  # The graph is now the job's, with what came since.
-            self._merge(job, estimate.revision if current else job.revision)
+            # Enforcing the review raises the revision, but the job has seen those changes.
+            self._merge(job, estimate.revision if unchanged else job.revision)
         return True
 
     def _merge(self, job: Certification, revision: int) -> bool:
-        """`job` is for the graph as it was at `revision`."""
+        """`job` is for the graph as it was at `revision`. True if the estimate has changed."""
         estimate, outcome = self._estimate, job.outcome
-        if outcome is None or revision <= self._tried:
+        if outcome is None or revision <= self._tried_revision:
             return False
-        self._tried, current = revision, revision == estimate.revision
-        estimate.descent.epochs += outcome.epochs
-        estimate.descent.refinements += outcome.refinements
+        self._tried_revision = revision
+        is_current = revision == estimate.revision
+        estimate.descent.add_work(outcome.epochs, outcome.refinements)
         if outcome.status == CERTIFIED:
-            estimate.last_proven = job.graph.nodes, job.graph.edges
-        if not current and not outcome.escapes:
+            estimate.note_proven_size(job.graph.nodes, job.graph.edges)
+        if not is_current and outcome.escapes == 0:
             return False  # The running estimate is in the same basin, and further on.
         adopted = finish(estimate.adopt(job.snapshot.ages, outcome.rotations, job.graph.anchor))
-        self._escapes += outcome.escapes if adopted else 0
-        if current:
-            estimate.seeds.clear()
-            estimate.descent.converged = estimate.polished = outcome.status != IN_PROGRESS
-            estimate.lower_bound, estimate.proven = outcome.lower_bound, outcome.status == CERTIFIED
-        return current or adopted
+        if adopted:
+            self._escapes += outcome.escapes
+        if is_current:
+            estimate.accept_verdict(outcome.status, outcome.lower_bound)
+        return is_current or adopted
 
     def _admit(self, numbers: Array) -> None:
-        """Take up edges that have just been added to the store."""
-        estimate, numbers, done = self._estimate, np.ascontiguousarray(numbers, np.int64), 0
-        self._has_new_edges |= len(numbers) > 0
+        """Take up edges that have just been added to the store. A gate holds back the closures."""
+        estimate, gate = self._estimate, self._inliers
+        numbers = np.ascontiguousarray(numbers, np.int64)
+        if len(numbers) > 0:
+            self._has_new_edges = True
         estimate.make_room()
         self._reconnect()
-        while (done := done + estimate.keep_leaves(numbers[done:])) < len(numbers):
-            number, done = int(numbers[done]), done + 1
-            if not estimate.keep(number, may_close=not self._inliers) and self._inliers:
-                self._inliers.hold(number)
+        done = estimate.keep_leaves(numbers)
+        while done < len(numbers):  # The next edge closes a loop, or joins two components.
+            number = int(numbers[done])
+            kept = estimate.keep(number, may_close=gate is None)
+            if gate and not kept:
+                gate.hold(number)
+            done += 1
+            done += estimate.keep_leaves(numbers[done:])
 
     def _admit_prior(self, number: int) -> None:
         self._has_new_edges = True
@@ -218,7 +245,7 @@ class Engine:
         self._estimate.add_prior(number)
 
     def _remove_edge(self, number: int) -> None:
-        """Or a prior."""
+        """Remove the edge or the prior with this number."""
         if self._inliers:
             self._inliers.note_withdrawal(number)
         if self._store.is_prior(number):
@@ -233,5 +260,6 @@ class Engine:
         self._estimate.remove_node(node)
 
     def _reconnect(self) -> None:
+        """Where removals have cut the graph, let rejected edges join it again."""
         if self._inliers:
             self._inliers.reconnect()

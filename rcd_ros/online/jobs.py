@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from rcd_ros.graph.copying import take_snapshot
+from rcd_ros.graph.network import Graph
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.runtime.slices import Sliced, finish
@@ -13,18 +14,23 @@ from rcd_ros.solver.robust.selection import Selection, select
 
 
 class Review:
-    """A fresh judgement of all loop closures."""
+    """A fresh judgement of all loop closures in `snapshot`.
 
-    selection: Selection
+    `stamp` is the closure gate's count of changes when the snapshot was taken.
+    """
+
+    selection: Selection  # Set by `run`.
 
     def __init__(
         self, snapshot: Snapshot, scale: float | None, translations: bool, stamp: int
     ) -> None:
-        self.snapshot, self.stamp = snapshot, stamp
-        self._scale, self._translations = scale, translations
+        self.snapshot = snapshot
+        self.stamp = stamp
+        self._scale = scale
+        self._translations = translations
 
     def run(self) -> Sliced[None]:
-        yield
+        yield  # Taking the snapshot was a slice of its own.
         self.selection = yield from select(self.snapshot, self._scale, self._translations)
 
 
@@ -34,8 +40,12 @@ class Certification:
     With a `review`, the proof is for the edges that the review keeps.
     """
 
+    graph: Graph  # The kept edges, which `outcome` is for. Set by `run`.
+
     def __init__(self, estimate: Estimate, review: Review | None) -> None:
-        self.owner, self.revision, self.review = estimate, estimate.revision, review
+        self.owner = estimate
+        self.revision = estimate.revision
+        self.review = review
         self.snapshot = review.snapshot if review else take_snapshot(estimate.store)
         self._start = estimate.orientations(estimate.store.by_age())
         self.outcome: Outcome | None = None

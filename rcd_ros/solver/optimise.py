@@ -1,4 +1,8 @@
-"""Solves and proves a graph one connected component at a time."""
+"""Solves and proves a graph one connected component at a time.
+
+A component without a cycle is solved by its spanning tree. Small ones are tried all together.
+Each of the rest gets a descent and a proof of its own.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +22,15 @@ from rcd_ros.solver.paper.bcd import BlockCoordinateDescent
 from rcd_ros.solver.placement import regauge, spanning_tree
 from rcd_ros.solver.small_components import MOST_TERMS, solve_together
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS
-from rcd_ros.solver.split import component_sums, overdetermined, parts, split
+from rcd_ros.solver.split import NO_PART, component_sums, overdetermined, parts, split
+
+_WEAKEST_FIRST = (IN_PROGRESS, CONVERGED, CERTIFIED)
 
 
 @dataclass
 class Outcome:
+    """The (n, 4) rotations that `optimise` found, what is proven of them, and the work it took."""
+
     rotations: Array
     cost: float = 0.0
     lower_bound: float | None = None
@@ -50,7 +58,8 @@ def optimise(
     statuses = {CERTIFIED if certify else CONVERGED}
     unsolved = overdetermined(graph)
     if method == "auto" and graph.components > 1:
-        bounds.append((yield from _small(graph, start, unsolved, total)))
+        small_bound = yield from _solve_small(graph, start, unsolved, total)
+        bounds.append(small_bound)
     for members, part in split(graph, unsolved):
         rotations = start[members].copy()
         outcome = yield from _connected(part, rotations, method, certify, seed, reinitialise)
@@ -61,20 +70,21 @@ def optimise(
         total.escapes += outcome.escapes
         bounds.append(outcome.lower_bound)
         statuses.add(outcome.status)
-    if graph.components > 1 or not bounds:
+    if graph.components > 1 or not bounds:  # The sum above lacks the trees and the small ones.
         total.cost = evaluate(graph, total.rotations)[0]
     if certify and None not in bounds:
-        total.lower_bound = float(sum(bound or 0.0 for bound in bounds))
+        total.lower_bound = float(sum(bound for bound in bounds if bound is not None))
     if not is_certified(total.cost, total.lower_bound, graph.total_weight):
         statuses.add(CONVERGED)
-    total.status = next(s for s in (IN_PROGRESS, CONVERGED, CERTIFIED) if s in statuses)
+    total.status = min(statuses, key=_WEAKEST_FIRST.index)
     return total
 
 
-def _small(graph: Graph, start: Array, unsolved: Array, total: Outcome) -> Sliced[float]:
+def _solve_small(graph: Graph, start: Array, unsolved: Array, total: Outcome) -> Sliced[float]:
     """Move the small components that are easy from `unsolved` to `total`. Returns their bound."""
-    small, bound = unsolved & (component_sums(graph) <= MOST_TERMS), 0.0
-    for members, part in parts(graph, np.where(small, 0, -1)):
+    small = unsolved & (component_sums(graph) <= MOST_TERMS)
+    bound = 0.0
+    for members, part in parts(graph, np.where(small, 0, NO_PART)):  # One part, or none.
         descent, solved, bound = yield from solve_together(part, start[members])
         total.rotations[members[solved]] = descent.rotations[solved]
         total.epochs, total.refinements = descent.epochs, descent.refinements
@@ -85,20 +95,35 @@ def _small(graph: Graph, start: Array, unsolved: Array, total: Outcome) -> Slice
 def _connected(
     graph: Graph, rotations: Array, method: str, certify: bool, seed: int, reinitialise: bool
 ) -> Sliced[Outcome]:
+    """Solve and prove one component. Only `auto` leaves a local minimum."""
     descent = Descent(graph, rotations)
     proof = Proof(descent)
     if method == "bcd":
         baseline = BlockCoordinateDescent(graph, rotations)
         yield from baseline.run()
-        descent.rotations, descent.epochs = baseline.rotations(), baseline.epochs
-        descent.converged = baseline.converged
-        proof.bound = baseline.bound() if certify else None
+        descent.replace_rotations(baseline.rotations())
+        descent.add_work(baseline.epochs, refinements=0)
+        descent.conclude(baseline.converged)
+        if certify:
+            proof.raise_bound(baseline.bound())
     else:
         yield from schedules.SCHEDULES[method](descent)
     if certify:
         yield from proof.check()
         if method == "auto":
             yield from proof.escape(seed, reinitialise)
-    status = CERTIFIED if proof.certified else CONVERGED if descent.converged else IN_PROGRESS
-    counts = descent.epochs, descent.refinements, proof.escapes
-    return Outcome(regauge(graph, descent.rotations), descent.cost, proof.bound, status, *counts)
+    if proof.certified:
+        status = CERTIFIED
+    elif descent.converged:
+        status = CONVERGED
+    else:
+        status = IN_PROGRESS
+    return Outcome(
+        rotations=regauge(graph, descent.rotations),
+        cost=descent.cost,
+        lower_bound=proof.bound,
+        status=status,
+        epochs=descent.epochs,
+        refinements=descent.refinements,
+        escapes=proof.escapes,
+    )
