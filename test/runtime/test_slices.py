@@ -21,7 +21,8 @@ def test_spoilt_work_is_done_again_in_one_piece(spoilt):
 
     def pause():
         pauses.append(None)
-        values.extend([10] * spoilt)
+        if spoilt:
+            values.append(10)
 
     total = finish(restarted(lambda: summing(values), lambda: len(values)), pause)
     assert (total, len(pauses)) == ((16, 1) if spoilt else (6, 3))
