@@ -1,4 +1,7 @@
-"""Drives with the faults that real front ends have."""
+"""Drives with the faults that real front ends have: bias, heavy tails and misstated noise.
+
+Each starts from an exact `drive`, leaves some of its edges out, and adds noise of its own.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,9 @@ from scipy.spatial.transform import Rotation
 from rcd_ros.simulate.measurement import METRES_PER_RADIAN, Motions, Simulation, require
 from rcd_ros.simulate.streets import drive
 
-TAIL_FREEDOM = 3.0  # Of Student's t: the least with a finite variance.
+TAIL_DEGREES_OF_FREEDOM = 3.0  # Of Student's t: the least whole number with a finite variance.
+_IDENTITY_XYZW = (0.0, 0.0, 0.0, 1.0)
+_Z = 2  # The column of the vertical axis.
 
 
 def field_drive(
@@ -46,22 +51,14 @@ def field_drive(
     require(1 <= robots <= n // 2, "robots must be from 1 to n / 2", robots)
     rng = np.random.default_rng([seed, 1])
 
-    used = ~(exact.odometry & np.isin(exact.pairs[:, 1], np.arange(1, robots) * n // robots))
-    if true_closures is not None:
-        true = np.flatnonzero(~exact.odometry & ~exact.false)
-        used[rng.permutation(true)[true_closures:]] = False
-
-    noise = rng.normal(scale=sigma, size=(len(used), 6))
-    if heavy_tails:
-        noise /= np.sqrt(rng.chisquare(TAIL_FREEDOM, (len(used), 1)) / TAIL_FREEDOM)
-    if planar:
-        noise[:, [0, 1, 5]] = 0.0
-    noise[exact.odometry, 2] += bias
-    errors = Motions(Rotation.from_rotvec(noise[:, :3]), METRES_PER_RADIAN * noise[:, 3:])
-    measured = Motions(Rotation.from_quat(exact.quaternions_xyzw), exact.translations) * errors
-    quaternions, translations = measured.rotations.as_quat(), measured.positions
+    used = _used_edges(exact, robots, true_closures, rng)
+    noise = _noise(exact.odometry, sigma, bias, heavy_tails, planar, rng)
+    measured = Motions(Rotation.from_quat(exact.quaternions_xyzw), exact.translations) * noise
+    quaternions = measured.rotations.as_quat()
+    translations = measured.positions
     if same_place:
-        quaternions[exact.false], translations[exact.false] = (0.0, 0.0, 0.0, 1.0), 0.0
+        quaternions[exact.false] = _IDENTITY_XYZW
+        translations[exact.false] = 0.0
 
     weights = np.full(used.sum(), (misstated * sigma) ** -2)
     return replace(
@@ -74,3 +71,38 @@ def field_drive(
         weights=weights,
         translation_weights=weights / METRES_PER_RADIAN**2,
     )
+
+
+def _used_edges(
+    exact: Simulation, robots: int, true_closures: int | None, rng: np.random.Generator
+) -> np.ndarray:
+    """(m,) bool: all but the odometry from one trip to the next, and the surplus true closures."""
+    trip_starts = np.arange(1, robots) * len(exact.truth_xyzw) // robots
+    joins_trips = exact.odometry & np.isin(exact.pairs[:, 1], trip_starts)
+    used = ~joins_trips
+    if true_closures is not None:
+        true = np.flatnonzero(~exact.odometry & ~exact.false)
+        used[rng.permutation(true)[true_closures:]] = False
+    return used
+
+
+def _noise(
+    odometry: np.ndarray,
+    sigma: float,
+    bias: float,
+    heavy_tails: bool,
+    planar: bool,
+    rng: np.random.Generator,
+) -> Motions:
+    """The error of each edge. `odometry`, (m,) bool, marks those that get the bias."""
+    count = len(odometry)
+    draws = rng.normal(scale=sigma, size=(count, 6))
+    if heavy_tails:  # A Gaussian over sqrt(chi^2_k / k) follows Student's t.
+        chi_squared = rng.chisquare(TAIL_DEGREES_OF_FREEDOM, (count, 1))
+        draws /= np.sqrt(chi_squared / TAIL_DEGREES_OF_FREEDOM)
+    rotation_vectors, translations = np.hsplit(draws, 2)
+    if planar:
+        rotation_vectors[:, :_Z] = 0.0
+        translations[:, _Z] = 0.0
+    rotation_vectors[odometry, _Z] += bias
+    return Motions(Rotation.from_rotvec(rotation_vectors), METRES_PER_RADIAN * translations)

@@ -1,4 +1,8 @@
-"""From true poses to noisy edges, and from an estimate back to its error."""
+"""From true poses to noisy edges, and from an estimate back to its error.
+
+With T_i the pose of node i in the world, the edge from i to j measures `T_i^-1 T_j N`, where the
+noise N is a small random motion in the frame of j.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +35,10 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Motions:
-    """A stack of rigid motions."""
+    """A stack of k rigid motions `(R, p)`, with `(R1, p1) (R2, p2) = (R1 R2, p1 + R1 p2)`."""
 
     rotations: Rotation
-    positions: np.ndarray
+    positions: np.ndarray  # (k, 3)
 
     def __getitem__(self, rows: np.ndarray) -> Motions:
         return Motions(self.rotations[rows], self.positions[rows])
@@ -44,8 +48,8 @@ class Motions:
         return Motions(self.rotations * other.rotations, self.positions + moved)
 
     def inverse(self) -> Motions:
-        back = self.rotations.inv()
-        return Motions(back, -back.apply(self.positions))
+        inverted = self.rotations.inv()
+        return Motions(inverted, -inverted.apply(self.positions))
 
     def between(self, pairs: np.ndarray) -> Motions:
         """What an exact edge measures for each of the (m, 2) pairs."""
@@ -53,11 +57,13 @@ class Motions:
 
 
 def require(holds: bool, requirement: str, value: object) -> None:
+    """Raise `InputError` for an argument `value` that does not meet its requirement."""
     if not holds:
         raise InputError(f"{requirement}, not {value!r}")
 
 
 def random_rotations(count: int, rng: np.random.Generator) -> Rotation:
+    """Uniform over all rotations, as a normalised Gaussian 4-vector is."""
     return Rotation.from_quat(rng.normal(size=(count, 4)))
 
 
@@ -78,7 +84,8 @@ def observe(
     """
     require(0 <= sigma < np.inf, "sigma must be finite and at least 0", sigma)
     exact = truth.between(pairs)
-    quaternions, translations = exact.rotations.as_quat(), exact.positions
+    quaternions = exact.rotations.as_quat()
+    translations = exact.positions
     false = np.zeros(len(pairs), dtype=bool)
     if false_edges is not None:
         false[len(pairs) - len(false_edges.positions) :] = True
@@ -86,8 +93,9 @@ def observe(
         translations[false] = false_edges.positions
     noise = _noise(len(pairs), sigma, planar, rng)
     measured = Motions(Rotation.from_quat(quaternions), translations) * noise
-    odometry = (pairs[:, 1] - pairs[:, 0] == 1) & sequential
-    order = np.lexsort((-pairs[:, 0], pairs[:, 1]))
+    earlier, later = pairs.T
+    odometry = later - earlier == 1 if sequential else np.zeros(len(pairs), dtype=bool)
+    order = np.lexsort((-earlier, later))  # By the later node, and then the shortest edge first.
     return Simulation(
         pairs=pairs[order].astype(np.int64),
         quaternions_xyzw=measured.rotations.as_quat()[order],
@@ -101,17 +109,19 @@ def observe(
 
 def _noise(count: int, sigma: float, planar: bool, rng: np.random.Generator) -> Motions:
     axes = rng.normal(size=(count, 3))
-    shifts = rng.normal(scale=sigma * METRES_PER_RADIAN, size=(count, 3))
+    translations = rng.normal(scale=sigma * METRES_PER_RADIAN, size=(count, 3))
     if planar:
         axes[:, :2] = 0.0
-        shifts[:, 2] = 0.0
+        translations[:, 2] = 0.0
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    return Motions(Rotation.from_rotvec(axes * rng.normal(scale=sigma, size=(count, 1))), shifts)
+    angles = rng.normal(scale=sigma, size=(count, 1))
+    return Motions(Rotation.from_rotvec(axes * angles), translations)
 
 
 def angular_errors(estimate_xyzw: ArrayLike, truth_xyzw: ArrayLike) -> np.ndarray:
     """Each node's error in radians, after the one rotation that best aligns the two (n, 4) sets."""
-    estimate, truth = np.array(estimate_xyzw, dtype=float), np.array(truth_xyzw, dtype=float)
+    estimate = np.array(estimate_xyzw, dtype=float)
+    truth = np.array(truth_xyzw, dtype=float)
     require(
         estimate.shape == truth.shape and estimate.shape[1:] == (4,) and len(estimate) > 0,
         "estimate and truth must have the same shape (n, 4)",
