@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import ctypes
-import gc
 import os
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from rcd_ros.errors import RcdError
+from rcd_ros.runtime.process import configure_for_command, freeze_live_objects
 
 # Each is a module here with `add_arguments(parser)` and `run(args) -> int`.
 _COMMANDS = {
@@ -25,8 +23,11 @@ _COMMANDS = {
     "convert": "turn a graph file into a rosbag2, or a bag into a graph file",
     "compile": "compile all that the node and the commands need, so that no launch waits for it",
 }
-_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
+# Exit statuses. A shell gives 128 plus its number for a signal, and so do we.
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 
 
 def as_process() -> int:
@@ -35,26 +36,19 @@ def as_process() -> int:
     Loading numba makes over 100,000 objects that stay. Collecting among them, on the way in and
     again on the way out, would be a quarter of a short command's time.
     """
-    gc.set_threshold(200_000)
-    _keep_arrays_off_the_heap()
+    configure_for_command()
     try:
         return main()
     finally:
-        gc.freeze()
-
-
-def _keep_arrays_off_the_heap() -> None:
-    """glibc would put arrays of up to 32 MB there, and keep much of their memory once freed."""
-    with suppress(AttributeError):  # No other library has `mallopt`.
-        for option, size in ((_M_MMAP_THRESHOLD, 2**22), (_M_TRIM_THRESHOLD, 2**24)):
-            ctypes.CDLL(None).mallopt(option, size)
+        freeze_live_objects()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        started = argparse.Namespace(started=time.perf_counter())
-        args = _parser(words).parse_args(words, started)
+        args = argparse.Namespace(started=time.perf_counter())  # Before the command's imports.
+        _parser(words).parse_args(words, namespace=args)
         status = args.run(args)
         sys.stdout.flush()
         return status

@@ -1,4 +1,13 @@
-"""The node and the player: the only code that imports rclpy. This module itself does not."""
+"""The node and its clients: the only code that imports rclpy. This module itself does not.
+
+A message passes through three kinds of thread:
+
+    executor thread   inputs/      puts it in the inbox, still serialised
+    solver thread     worker.py    reads it, updates the estimate, and publishes through outputs/
+    background jobs   certifier.py and outputs/position_job.py, which work on copies
+
+node.py is the executable, and wiring.py joins the parts.
+"""
 
 from rcd_ros.errors import RcdError
 

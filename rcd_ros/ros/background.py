@@ -1,52 +1,39 @@
-"""Work that neither intake nor updates may wait for."""
+"""Work that neither intake nor updates may wait for.
+
+A job runs at low priority in a thread of its own, on a copy of what it needs. When it ends it wakes
+the solver thread, which takes the result. So a job never touches the engine, and no lock is needed.
+"""
 
 from __future__ import annotations
 
-import ctypes
-import os
 import threading
 import time
-import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Generic, TypeVar
 
 from rcd_ros.ros.health import Health
+from rcd_ros.runtime.process import lower_thread_priority, return_free_memory
 
 Result = TypeVar("Result")
-_NICENESS = 10  # Where cores are few, the solver thread and the middleware go first.
+
+# Seconds before a job that failed is tried again. It may well fail again, at the same cost.
+PAUSE_AFTER_FAILURE = 5.0
 
 
 class Cancelled(Exception):
     """Raised inside a job whose result nobody wants any more."""
 
 
-def report_failure(health: Health, what: str, error: Exception, outcome: str) -> None:
-    health.logger.error("".join(traceback.format_exception(error)).rstrip())
-    text = f"{what} failed ({type(error).__name__}: {error}); {outcome}"
-    health.condition(what, text, is_error=True)
-
-
-def give_way() -> None:
-    """Lower the priority of this thread, for good."""
-    with suppress(OSError):
-        os.nice(_NICENESS)
-
-
-def return_free_memory() -> None:
-    """glibc would keep a job's scratch, which is several times the graph, for that thread alone."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 class Background(Generic[Result]):
     """Runs one job at a time in a thread of its own. Only the solver thread calls this."""
 
-    def __init__(self, what: str, health: Health, wake: Callable[[], None]) -> None:
+    def __init__(self, name: str, health: Health, wake: Callable[[], None]) -> None:
+        """`name` stands in error messages. `wake` is called at the end of each job."""
+        # These three describe the last job.
         self.finished_at = 0.0  # time.monotonic()
-        self.cpu_seconds = 0.0  # of the last job
+        self.cpu_seconds = 0.0
         self.failed = False
-        self._what = what
+        self._name = name
         self._health = health
         self._wake = wake
         self._running = False
@@ -54,7 +41,7 @@ class Background(Generic[Result]):
 
     @property
     def busy(self) -> bool:
-        """Also true while a result waits to be taken."""
+        """Whether a job runs, or its result waits to be taken."""
         return self._running or self._result is not None
 
     @property
@@ -63,27 +50,30 @@ class Background(Generic[Result]):
 
     def start(self, job: Callable[[], Result]) -> None:
         self._running = True
-        threading.Thread(target=self._run, args=(job,), name=self._what, daemon=True).start()
+        threading.Thread(target=self._run, args=(job,), name=self._name, daemon=True).start()
 
     def take(self) -> Result | None:
+        """The result of a finished job, once."""
         if self._running:
             return None
-        result, self._result = self._result, None
+        result = self._result
+        self._result = None
         return result
 
     def _run(self, job: Callable[[], Result]) -> None:
-        give_way()
+        lower_thread_priority()
         try:
             self._result = job()
             self.failed = False
-            self._health.clear(self._what)
+            self._health.clear(self._name)
         except Cancelled:
             pass
         except Exception as error:
             self.failed = True
-            report_failure(self._health, self._what, error, "orientations are still updated")
+            self._health.failure(self._name, error, "orientations are still updated")
         del job  # With it goes its copy of the graph.
         return_free_memory()
-        self.finished_at, self.cpu_seconds = time.monotonic(), time.thread_time()
+        self.finished_at = time.monotonic()
+        self.cpu_seconds = time.thread_time()  # The thread has done nothing else.
         self._running = False
         self._wake()

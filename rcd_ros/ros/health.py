@@ -1,10 +1,14 @@
-"""What is wrong with the node, for the log and the diagnostics. Any thread may report."""
+"""What is wrong with the node, for the log and the diagnostics. Any thread may report.
+
+A problem is an event, which happened once and shows for a while, or a condition, which lasts until
+it is cleared. Each has a `kind`, under which a newer problem replaces an older one.
+"""
 
 from __future__ import annotations
 
-import math
 import threading
 import time
+import traceback
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +21,16 @@ _EVENT_LIFETIME = 10.0  # seconds that a passing event shows in the diagnostics
 class _Problem:
     text: str = ""
     is_error: bool = False
-    until: float = 0.0
-    logged_at: float = -math.inf
-    unlogged: int = 0
+    expires_at: float | None = 0.0  # time.monotonic(); None for a condition that stands
+    next_log_at: float = 0.0
+    unlogged: int = 0  # Reports since the last log line.
+
+    @property
+    def is_condition(self) -> bool:
+        return self.expires_at is None
+
+    def stands_at(self, now: float) -> bool:
+        return self.expires_at is None or now < self.expires_at
 
 
 class Health:
@@ -42,19 +53,27 @@ class Health:
     def event(self, kind: str, text: str) -> None:
         """Warn of something that happened once."""
         with self._lock:
-            self._note(kind, text, False, time.monotonic() + _EVENT_LIFETIME)
+            self._note(kind, text, is_error=False, expires_at=time.monotonic() + _EVENT_LIFETIME)
 
     def condition(self, kind: str, text: str, is_error: bool = False) -> None:
         """Report something that lasts until `clear`."""
         with self._lock:
             known = self._problems.get(kind)
-            if known is None or known.text != text or known.until != math.inf:
-                self._note(kind, text, is_error, math.inf)
+            is_repeat = known is not None and known.is_condition and known.text == text
+            if not is_repeat:
+                self._note(kind, text, is_error, expires_at=None)
+
+    def failure(self, part: str, error: Exception, consequence: str) -> None:
+        """Log the traceback of an unexpected error, and report a condition of the kind `part`."""
+        self.logger.error("".join(traceback.format_exception(error)).rstrip())
+        text = f"{part} failed ({type(error).__name__}: {error}); {consequence}"
+        self.condition(part, text, is_error=True)
 
     def clear(self, kind: str) -> None:
         with self._lock:
             if problem := self._problems.get(kind):
-                problem.until, problem.unlogged = 0.0, 0
+                problem.expires_at = 0.0
+                problem.unlogged = 0
 
     def reset(self) -> None:
         with self._lock:
@@ -67,26 +86,30 @@ class Health:
             for problem in self._problems.values():
                 self._log(problem)
             now = time.monotonic()
-            standing = [problem for problem in self._problems.values() if problem.until > now]
+            standing = [problem for problem in self._problems.values() if problem.stands_at(now)]
             errors = [problem.text for problem in standing if problem.is_error]
-            return errors, [problem.text for problem in standing if not problem.is_error]
+            warnings = [problem.text for problem in standing if not problem.is_error]
+            return errors, warnings
 
-    def _note(self, kind: str, text: str, is_error: bool, until: float) -> None:
+    def _note(self, kind: str, text: str, is_error: bool, expires_at: float | None) -> None:
         problem = self._problems.setdefault(kind, _Problem())
-        problem.text, problem.is_error, problem.until = text, is_error, until
+        problem.text = text
+        problem.is_error = is_error
+        problem.expires_at = expires_at
         problem.unlogged += 1
         self._log(problem)
 
     def _log(self, problem: _Problem) -> None:
         now = time.monotonic()
-        if not problem.unlogged or now < problem.logged_at + _LOG_PERIOD:
+        if not problem.unlogged or now < problem.next_log_at:
             return
         text = problem.text
-        if problem.unlogged > 1 and problem.until != math.inf:
+        if problem.unlogged > 1 and not problem.is_condition:
             text += f" (and {problem.unlogged - 1} more of this kind)"
         # rclpy ties a severity to each call site, so the two calls cannot be one.
         if problem.is_error:
             self.logger.error(text)
         else:
             self.logger.warning(text)
-        problem.logged_at, problem.unlogged = now, 0
+        problem.next_log_at = now + _LOG_PERIOD
+        problem.unlogged = 0

@@ -11,6 +11,10 @@ from rcd_ros.errors import RcdError
 # Higher domains map to ports in Linux's ephemeral range, and 0 is everybody's default.
 _DOMAINS = range(1, 102)
 
+# RTPS gives the first participant of domain d the discovery port 7410 + 250 d.
+_FIRST_DISCOVERY_PORT = 7410
+_PORTS_PER_DOMAIN = 250
+
 # Each of these can name peers on other machines.
 _PEER_VARIABLES = (
     "ROS_STATIC_PEERS",
@@ -43,7 +47,7 @@ def _is_unused(domain: int) -> bool:
     """Whether the discovery port that RTPS gives a domain's first participant is free."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         try:
-            probe.bind(("127.0.0.1", 7410 + 250 * domain))
+            probe.bind(("127.0.0.1", _FIRST_DISCOVERY_PORT + _PORTS_PER_DOMAIN * domain))
         except OSError:
             return False
     return True

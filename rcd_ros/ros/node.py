@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import argparse
-import gc
 import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from rcd_ros.errors import RcdError
 from rcd_ros.ros import require_ros
+from rcd_ros.runtime.process import configure_for_node
 from rcd_ros.settings import SPECS
+
+if TYPE_CHECKING:
+    from rclpy.executors import Executor
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_PERIOD = 0.25  # seconds between looks for a signal
 _STOP_TIMEOUT = 3.0  # seconds; `ros2 launch` escalates after five
-# Python's default of 5 ms is what the solver thread would wait after each kernel, whenever
-# another thread is running Python code.
-_SWITCH_INTERVAL = 0.0005
-# Loading numba and a state file makes objects by the hundred thousand, and next to no garbage.
-_ALLOCATIONS_A_COLLECTION = 50_000
+
+# Exit statuses.
+_STOPPED = 0
+_EXECUTOR_FAILED = 1
+_BAD_INPUT = 2
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -31,17 +35,16 @@ def main(args: Sequence[str] | None = None) -> int:
     if {"-h", "--help"}.intersection(args):
         print(_help(), end="")
         return 0
-    signals: list[int] = []
+    signals: list[int] = []  # Those received. A handler must take no lock, so this is no Event.
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
-    sys.setswitchinterval(_SWITCH_INTERVAL)
-    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
+    configure_for_node()
     try:
         require_ros()
         return _serve(args, signals)
     except RcdError as error:
         print(f"rcd_node: error: {error}", file=sys.stderr)
-        return 2
+        return _BAD_INPUT
     finally:
         for number in _STOP_SIGNALS:  # `ros2 launch` may send a second one.
             signal.signal(number, signal.SIG_IGN)
@@ -77,28 +80,36 @@ def _serve(args: Sequence[str], signals: list[int]) -> int:
         rcd = RcdNode(node, args)
         executor = SingleThreadedExecutor()
         executor.add_node(node)
-        running = threading.Event()
-        running.set()
-
-        def spin() -> None:
-            while running.is_set():
-                executor.spin_once()
-
-        # Python runs signal handlers in the main thread alone, and not while it waits in rcl.
-        spinner = threading.Thread(target=spin, name="executor", daemon=True)
-        spinner.start()
-        while spinner.is_alive() and not signals:
-            time.sleep(_SIGNAL_PERIOD)
-        status = 0 if signals else 1
-        running.clear()
-        executor.create_task(lambda: None)  # `wake` alone would not make spin_once return.
-        spinner.join()
+        status = _spin_until_signal(executor, signals)
         if not rcd.stop(_STOP_TIMEOUT):
             # A compilation or a kernel cannot be interrupted, nor ROS torn down beneath it.
             sys.stderr.flush()
             os._exit(status)
         executor.shutdown()
         node.destroy_node()
+    return status
+
+
+def _spin_until_signal(executor: Executor, signals: list[int]) -> int:
+    """Returns the exit status.
+
+    Python runs signal handlers in the main thread alone, and not while it waits in rcl. So the
+    executor gets a thread of its own.
+    """
+    stop_requested = threading.Event()
+
+    def spin() -> None:
+        while not stop_requested.is_set():
+            executor.spin_once()
+
+    spinner = threading.Thread(target=spin, name="executor", daemon=True)
+    spinner.start()
+    while spinner.is_alive() and not signals:
+        time.sleep(_SIGNAL_PERIOD)
+    status = _STOPPED if signals else _EXECUTOR_FAILED
+    stop_requested.set()
+    executor.create_task(lambda: None)  # `wake` alone would not make spin_once return.
+    spinner.join()
     return status
 
 

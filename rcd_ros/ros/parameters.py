@@ -1,4 +1,4 @@
-"""The settings as ROS parameters."""
+"""The settings as ROS parameters, and warnings of given parameters that would have no effect."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ from rcd_ros.ros.compat import given_parameters
 from rcd_ros.settings import SPECS, Settings, Spec
 
 # ROS's own, which only some releases and client libraries declare.
-_FOREIGN = ("qos_overrides.", "start_type_description_service")
+_ROS_PARAMETERS = ("qos_overrides.", "start_type_description_service")
+# In a parameter file's node names, and as regular expressions.
 _WILDCARDS = {"**": "(/[^/]+)*", "*": "/[^/]+"}
 
 
@@ -57,32 +58,42 @@ def _declare(node: Node, spec: Spec) -> Any:
 
 def unused_parameters(node: Node, arguments: Sequence[str]) -> Iterator[str]:
     """A warning for each parameter, and each file of them, that ROS would pass over in silence."""
+    yield from _unknown_names(node)
+    for flag, value in pairwise(arguments):
+        if flag == "--params-file":
+            yield from _file_for_other_nodes(value, node.get_fully_qualified_name())
+
+
+def _unknown_names(node: Node) -> Iterator[str]:
     for name in given_parameters(node):
-        if not node.has_parameter(name) and not name.startswith(_FOREIGN):
+        if not node.has_parameter(name) and not name.startswith(_ROS_PARAMETERS):
             (nearest,) = get_close_matches(name, [*SPECS, "use_sim_time"], n=1, cutoff=0.0)
             yield f"unknown parameter {name} is ignored; the nearest name is {nearest}"
-    own = node.get_fully_qualified_name()
-    for path in (value for flag, value in pairwise(arguments) if flag == "--params-file"):
-        try:
-            sections = list(_sections(yaml.safe_load(Path(path).read_bytes())))
-        except (OSError, yaml.YAMLError):  # ROS has read it, with a parser of its own.
-            continue
-        if not any(_names(section, own) for section in sections):
-            yield (
-                f"the parameter file {path} holds nothing for this node, {own}; its sections with "
-                f"ros__parameters are: {', '.join(sections) or 'none'}. /** fits any node"
-            )
 
 
-def _sections(tree: object, above: str = "") -> Iterator[str]:
-    """The names of the nodes that a parameter file gives values to."""
-    for key, below in tree.items() if isinstance(tree, dict) else ():
+def _file_for_other_nodes(path: str, node_name: str) -> Iterator[str]:
+    try:
+        sections = list(_sections(yaml.safe_load(Path(path).read_bytes())))
+    except (OSError, yaml.YAMLError):  # ROS has read it, with a parser of its own.
+        return
+    if not any(_section_matches(section, node_name) for section in sections):
+        yield (
+            f"the parameter file {path} holds nothing for this node, {node_name}; its sections "
+            f"with ros__parameters are: {', '.join(sections) or 'none'}. /** fits any node"
+        )
+
+
+def _sections(tree: object, prefix: str = "") -> Iterator[str]:
+    """The full names of the nodes that a parameter file gives values to."""
+    if not isinstance(tree, dict):
+        return
+    for key, subtree in tree.items():
         if key != "ros__parameters":
-            yield from _sections(below, f"{above}/{str(key).strip('/')}".rstrip("/"))
-        elif below:
-            yield above
+            yield from _sections(subtree, f"{prefix}/{str(key).strip('/')}".rstrip("/"))
+        elif subtree:
+            yield prefix
 
 
-def _names(section: str, node: str) -> bool:
+def _section_matches(section: str, node_name: str) -> bool:
     parts = (_WILDCARDS.get(part, re.escape("/" + part)) for part in section.split("/")[1:])
-    return bool(re.fullmatch("".join(parts), node))
+    return bool(re.fullmatch("".join(parts), node_name))

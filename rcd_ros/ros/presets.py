@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from rcd_ros.errors import InputError
 from rcd_ros.settings import SPECS, Settings
 
+
+class _Preset(NamedTuple):
+    """How one SLAM system publishes its graph."""
+
+    graph_type: str
+    topic: str
+
+
 _SOURCES = {
-    "rtabmap": ("rtabmap_msgs/msg/MapGraph", "mapGraph"),
-    "rtabmap_data": ("rtabmap_msgs/msg/MapData", "mapData"),
-    "kimera": ("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
-    "hydra": ("pose_graph_tools_msgs/msg/PoseGraph", "/hydra/backend/pose_graph"),
-    "slam_toolbox": ("slam_toolbox/msg/PoseGraph", "slam_toolbox/pose_graph"),
-    "cslam": ("cslam_common_interfaces/msg/PoseGraph", "/cslam/viz/pose_graph"),
-    "tf_batch": ("tf2_msgs/msg/TFMessage", "graph"),
+    "rtabmap": _Preset("rtabmap_msgs/msg/MapGraph", "mapGraph"),
+    "rtabmap_data": _Preset("rtabmap_msgs/msg/MapData", "mapData"),
+    "kimera": _Preset("pose_graph_tools_msgs/msg/PoseGraph", "pose_graph_incremental"),
+    "hydra": _Preset("pose_graph_tools_msgs/msg/PoseGraph", "/hydra/backend/pose_graph"),
+    "slam_toolbox": _Preset("slam_toolbox/msg/PoseGraph", "slam_toolbox/pose_graph"),
+    "cslam": _Preset("cslam_common_interfaces/msg/PoseGraph", "/cslam/viz/pose_graph"),
+    "tf_batch": _Preset("tf2_msgs/msg/TFMessage", "graph"),
 }
-PRESETS = {source: graph_type for source, (graph_type, _) in _SOURCES.items()}
+PRESETS = {source: preset.graph_type for source, preset in _SOURCES.items()}
 # Where the node turns first while a preset's topic has no publisher.
-SECOND_CHOICES = {_SOURCES["hydra"][1]: "pose_graph_incremental"}
+SECOND_CHOICES = {_SOURCES["hydra"].topic: "pose_graph_incremental"}
 
 
 def preset_topic(source: str) -> str:
@@ -26,7 +35,7 @@ def preset_topic(source: str) -> str:
 
     The node looks further while that has no publisher, as for `mapGraph` in RTAB-Map's namespace.
     """
-    return _SOURCES[source][1] if source else ""
+    return _SOURCES[source].topic if source else ""
 
 
 def launch_parameters(arguments: Mapping[str, str]) -> dict[str, object]:

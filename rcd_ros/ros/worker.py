@@ -1,50 +1,59 @@
-"""The solver thread: takes messages in, updates the estimate, stores the graph and publishes."""
+"""The solver thread, which alone touches the graph and the engine.
+
+It repeats one step:
+
+1. Take in the messages and service calls that wait in the inbox.
+2. Update the estimate, for at most the time budget.
+3. Store the graph, and then publish.
+4. Start a certification in the background, if one is due.
+"""
 
 from __future__ import annotations
 
-import gc
 import threading
 import time
 from collections.abc import Collection
+from enum import Enum, auto
 
 from rcd_ros import limits
-from rcd_ros.errors import InputError, LimitError, RcdError, StateError
+from rcd_ros.errors import InputError, LimitError, RcdError
 from rcd_ros.formats import write_graph
 from rcd_ros.geometry.poses import IDENTITY_POSE
 from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.pose_engine import PoseEngine
-from rcd_ros.online.state.file import StateFile
-from rcd_ros.ros.background import report_failure, return_free_memory
 from rcd_ros.ros.certifier import Certifier
 from rcd_ros.ros.health import Health
+from rcd_ros.ros.idling import Idler
 from rcd_ros.ros.inputs.inbox import Command, Inbox, Received
 from rcd_ros.ros.inputs.sources import Source
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
+from rcd_ros.ros.storage import GraphStorage
 from rcd_ros.runtime.jit import on_compile
 from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.runtime.process import freeze_live_objects
 from rcd_ros.runtime.warmup import warm_up
 
-_POLL_PERIOD = 0.1  # seconds between looks for new subscribers, which Humble has no event for
-_IDLE_POLL_PERIOD = 0.5  # Each look finds the processor's caches cold, and so is not free.
-_IDLE_AFTER = 1.0  # seconds without a message or a finished job
-_LONGEST_INTAKE = 0.5  # seconds of reading messages, after which a flood still gets an estimate
-_LONGEST_RUN = 2000  # messages
-_FLOOD, _LULL = 100, 0.02  # After so many messages at once, more may come within these seconds.
-_STORE_RETRY = 1.0
-_POLISH_AFTER = 0.05  # seconds without a change, after which the estimate gets its last digits
-_SOLVER = "the solver"
+# Seconds without a change, after which the estimate gets its last digits. Any sooner, and the next
+# edge would often undo that work.
+_POLISH_AFTER = 0.05
+
+
+class WorkerPhase(Enum):
+    STARTING = auto()  # It resumes the stored graph and loads the kernels. Messages queue up.
+    SOLVING = auto()
+    FAILED = auto()  # It goes on storing the graph, and publishes nothing until a reset.
 
 
 class Worker:
-    """After a failure it goes on storing the graph, and publishes nothing until a reset."""
+    """Other threads may call `stop` and `busy_seconds`. `save` and `reset` come as `Command`s."""
 
     def __init__(
         self,
         parameters: Parameters,
-        state: StateFile | None,
+        storage: GraphStorage,
         inbox: Inbox,
         sources: Collection[Source],
         outputs: Outputs,
@@ -52,200 +61,193 @@ class Worker:
     ) -> None:
         self.thread = threading.Thread(target=self._run, name="solver", daemon=True)
         self.certifier = Certifier(lambda: parameters.current.certify_share, health, inbox.wake)
-        self.busy_since: float | None = None
         self._parameters = parameters
-        self._state = state
+        self._storage = storage
         self._inbox = inbox
         self._sources = sources
         self._outputs = outputs
         self._health = health
+        self._idler = Idler(inbox)
+        self._stop_requested = threading.Event()
+        self._phase = WorkerPhase.STARTING
         self._graph = PoseGraph()
         self._engine: PoseEngine  # Making the first one may compile, so the thread does it.
-        self._failed = self._stopping = self._tidy = False
-        self._store_again_at = self._changed_at = self._woken_at = 0.0
+        self._graph_changed_at = 0.0  # time.monotonic()
+
+    def busy_seconds(self) -> float:
+        """How long the current step has taken so far."""
+        return self._idler.busy_seconds()
 
     def stop(self) -> None:
-        self._stopping = True
+        """Ask the thread to store what has arrived, and to end."""
+        self._stop_requested.set()
         self.certifier.cancel()
         self._inbox.wake()
 
     def save(self) -> str:
+        """The service `~/save`. Returns the text of its reply."""
         path = self._parameters.current.output_file
         if not path:
             raise InputError("set the parameter output_file first")
-        if self._failed:
+        if self._phase is WorkerPhase.FAILED:
             raise RcdError("the solver has failed, so there is no estimate to save")
-        graph = self._graph
-        if not graph.store.nodes:
+        store = self._graph.store
+        if not store.nodes:
             raise InputError("the graph is empty, so there is nothing to save")
         self._update()
-        estimate, store = self._engine.solved_estimate(), graph.store
+        estimate = self._engine.solved_estimate()
         write_graph(
-            path, graph, estimate.poses(), store.left_out(), warn=self._health.logger.warning
+            path, self._graph, estimate.poses(), store.left_out(), warn=self._health.logger.warning
         )
         return f"wrote {store.nodes} poses ({estimate.solution.status}) to {path}"
 
     def reset(self) -> str:
-        backup = self._state.reset() if self._state else None
+        """The service `~/reset`. Returns the text of its reply."""
+        backup = self._storage.reset()
         self.certifier.cancel()
         self._graph = PoseGraph()
-        self._engine, self._failed = PoseEngine(self._parameters.current, self._graph), False
+        self._engine = PoseEngine(self._parameters.current, self._graph)
+        self._phase = WorkerPhase.SOLVING
         for source in self._sources:
             source.restart()
         self._health.reset()
         self._outputs.mark_changed()
-        return "started afresh" + (f"; the old state is in {backup}" if backup else "")
+        return f"started afresh; the old state is in {backup}" if backup else "started afresh"
 
     def _run(self) -> None:
         try:
             self._start()
         except Exception as error:
             self._fail(error)
-        wait = 0.0
-        while not self._stopping:
-            self.busy_since = None
-            woken = self._inbox.wait(wait)
-            self.busy_since = time.monotonic()
-            if woken:
-                self._woken_at, self._tidy = self.busy_since, False
-            elif wait >= _POLL_PERIOD and not self._tidy:  # The jobs' results are gone by now.
-                return_free_memory()
-                self._tidy = True
+        seconds_to_wait = 0.0
+        while not self._stop_requested.is_set():
+            self._idler.wait(seconds_to_wait)
             try:
-                wait = self._step()
+                seconds_to_wait = self._step()
             except Exception as error:
                 self._fail(error)
         self._take_in()
-        self._store()
+        self._storage.commit_now()
 
     def _start(self) -> None:
-        """Messages queue up meanwhile."""
-        stored = self._state.take_stored() if self._state else []
-        on_compile(tell := lambda text: self._health.condition("compiling", text))
+        def tell(text: str) -> None:
+            self._health.condition("compiling", text)
+
+        stored = self._storage.take_stored()
+        on_compile(tell)
         resumed = bool(stored)
-        while stored:
+        while stored:  # Popping frees each change once the graph has it.
             self._graph.apply(stored.pop(0))
         self._engine = PoseEngine(self._parameters.current, self._graph)
-        if self._state and resumed:  # Its first estimate need not wait for the other kernels.
-            edges = self._engine.report().edges
-            self._health.logger.info(f"resumed with {edges} edges from {self._state.path}")
-            self._outputs.mark_changed()
-            self._outputs.publish(self._engine, self._store)
+        if resumed:  # Its first estimate need not wait for the other kernels.
+            self._publish_resumed()
         load_kernels(self._parameters.current.robust)
         warm_up(tell)
         PoseGraph().apply(
             GraphChange([EdgeBuilder().edge(0, 1, IDENTITY_POSE, tell)])
         )  # Intake too.
         self._health.clear("compiling")
-        gc.freeze()  # The cycle collector need not go through numba's objects again and again.
+        freeze_live_objects()
         if not resumed:
             self._outputs.announce_ready()
+        self._phase = WorkerPhase.SOLVING
         self._health.logger.info("ready")
 
+    def _publish_resumed(self) -> None:
+        edges = self._engine.report().edges
+        self._health.logger.info(f"resumed with {edges} edges from {self._storage.path}")
+        self._outputs.mark_changed()
+        self._outputs.publish(self._engine, self._storage.commit)
+
     def _step(self) -> float:
-        """Returns how long there is nothing to do, unless a message comes."""
+        """Returns the seconds for which there is nothing to do, unless a message comes."""
         self._take_in()
-        idle = time.monotonic() > self._woken_at + _IDLE_AFTER
-        period = _IDLE_POLL_PERIOD if idle else _POLL_PERIOD
-        if self._failed:
-            self._store()
-            return period
+        poll_period = self._idler.poll_period()
+        if self._phase is WorkerPhase.FAILED:
+            self._storage.commit()
+            return poll_period
         status = self._update()
-        self._outputs.publish(self._engine, self._store)
-        self.certifier.tend(self._engine, status)
+        self._outputs.publish(self._engine, self._storage.commit)
+        self.certifier.start_if_due(self._engine, status)
         if status == "in_progress":
             return 0.0
-        blocked = time.monotonic() < self._store_again_at
-        return period if blocked else min(self._outputs.seconds_to_wait(), period)
+        if self._storage.waits_to_retry:  # Nothing can go out before that.
+            return poll_period
+        return self._outputs.seconds_to_wait(at_most=poll_period)
 
     def _take_in(self) -> None:
-        deadline = time.monotonic() + _LONGEST_INTAKE
-        while self._inbox and time.monotonic() < deadline:
-            item = self._inbox.take()
+        for item in self._inbox.drain():
             if isinstance(item, Command):
-                self._obey(item)
+                self._serve(item)
             else:
-                self._read(run := self._inbox.take_run(item, _LONGEST_RUN))
-                if len(run) >= _FLOOD and not self._inbox:
-                    time.sleep(_LULL)
+                self._read(item)
 
-    def _obey(self, command: Command) -> None:
+    def _serve(self, command: Command) -> None:
         try:
             command.reply(True, command.action())
         except (RcdError, OSError) as error:
             self._health.logger.error(str(error))
             command.reply(False, str(error))
-        except Exception as error:
+        except Exception as error:  # A defect: the caller gets a reply, and the solver fails.
             command.reply(False, f"{type(error).__name__}: {error}")
             raise
 
-    def _read(self, run: list[Received]) -> None:
-        """Plain edges are read together, unless a limit may fall between two of them."""
+    def _read(self, batch: list[Received]) -> None:
+        """Plain edges are read as one change, unless a limit may fall between two of them."""
         store = self._graph.store
-        room = min((limits.MAX_NODES - store.nodes) // 2, limits.MAX_EDGES - len(store))
-        for change, received in run[0].read(run, len(run) <= room):
-            self._accept(change, received)
+        free_node_pairs = (limits.MAX_NODES - store.nodes) // 2  # An edge may bring two nodes.
+        free_edges = limits.MAX_EDGES - len(store)
+        all_fit = len(batch) <= min(free_node_pairs, free_edges)
+        for change, received in batch[0].read(batch, all_fit):
+            self._apply(change, received)
 
-    def _accept(self, change: GraphChange, received: Received) -> None:
+    def _apply(self, change: GraphChange, received: Received) -> None:
+        """The storage gets a change before the engine, so that a failing solver loses no edge."""
         try:
             delta = self._graph.extend(change)
         except LimitError as error:
             self._health.count("dropped_messages")
             self._health.event("limit", f"dropped a message from {received.topic}: {error}")
             return
-        if self._state:
-            self._state.record(delta, self._graph)
+        self._storage.record(delta, self._graph)
         try:
-            if not self._failed:
+            if self._phase is WorkerPhase.SOLVING:
                 self._engine.follow(delta)
         finally:
             self._graph.prune(delta)
         if delta:
-            self._changed_at = time.monotonic()
+            self._graph_changed_at = time.monotonic()
             self._outputs.mark_changed(received.arrival)
 
     def _update(self) -> str:
+        """Improve the estimate for at most the time budget. Returns its status."""
         if self.certifier.merge(self._engine):
             self._outputs.mark_changed()
-        before, began = self._engine.report(), time.monotonic()
-        idle = began > self._changed_at + _POLISH_AFTER
+        before = self._engine.report()
+        began = time.monotonic()
+        input_has_paused = began > self._graph_changed_at + _POLISH_AFTER
         budget = self._parameters.current.time_budget_ms / 1e3
-        report = self._engine.work(budget, idle, lambda: len(self._inbox) > 0)
+        report = self._engine.work(budget, input_has_paused, self._inbox.has_items)
         if before.status == "in_progress" or report != before:
-            self._outputs.update_seconds = time.monotonic() - began
-            self._outputs.mark_changed()
+            self._outputs.mark_updated(time.monotonic() - began)
             self._health.count("updates")
-        if doubts := self._engine.warnings:
-            self._health.condition("robust", "; ".join(doubts))
+        self._warn_of_estimate(report.components)
+        return report.status
+
+    def _warn_of_estimate(self, components: int) -> None:
+        if warnings := self._engine.warnings:
+            self._health.condition("robust", "; ".join(warnings))
         else:
             self._health.clear("robust")
-        if report.components > 1:
+        if components > 1:
             self._health.condition(
                 "components",
-                f"the graph is in {report.components} components, each in a frame of its own; "
+                f"the graph is in {components} components, each in a frame of its own; "
                 "edges between them are missing or were lost",
             )
         else:
             self._health.clear("components")
-        return report.status
-
-    def _store(self) -> bool:
-        if self._state is None:
-            return True
-        if time.monotonic() < self._store_again_at and not self._stopping:
-            return False
-        try:
-            self._state.commit()
-        except StateError as error:
-            self._store_again_at = time.monotonic() + _STORE_RETRY
-            text = (
-                f"{error}; new edges stay in memory, and no estimate goes out until it is written"
-            )
-            self._health.condition("state", text, is_error=True)
-            return False
-        self._health.clear("state")
-        return True
 
     def _fail(self, error: Exception) -> None:
-        self._failed = True
-        report_failure(self._health, _SOLVER, error, "no more estimates until a reset or a restart")
+        self._phase = WorkerPhase.FAILED
+        self._health.failure("the solver", error, "no more estimates until a reset or a restart")

@@ -15,6 +15,8 @@ from rcd_ros.geometry.poses import Pose
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.ros.latched import LATCHED
 
+_REPORT_QUEUE_DEPTH = 1000  # Deep, because the caller wants the report of every estimate.
+
 
 class Listener:
     """Needs an initialised rclpy, and a domain in which the node `/rcd` is alone."""
@@ -22,9 +24,11 @@ class Listener:
     def __init__(self) -> None:
         self.reports: list[dict[str, str]] = []  # one for each estimate
         self.node_is_ready = False
-        self._estimate = b""
+        self._estimate = b""  # The latest, still serialised.
         self._node = Node("rcd_listener", start_parameter_services=False)
-        self._node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 1000)
+        self._node.create_subscription(
+            DiagnosticArray, "/diagnostics", self._on_report, _REPORT_QUEUE_DEPTH
+        )
         self._node.create_subscription(
             MultiDOFJointState, "/rcd/orientations", self._on_estimate, LATCHED, raw=True
         )
@@ -37,11 +41,14 @@ class Listener:
 
     def poses_if(self, values: dict[str, str]) -> dict[NodeId, Pose] | None:
         """The estimate that the last report describes, once that report has these values."""
-        if not (self._estimate and self.reports and values.items() <= self.reports[-1].items()):
+        if not (self._estimate and self.reports):
+            return None
+        report = self.reports[-1]
+        if any(report.get(key) != value for key, value in values.items()):
             return None
         message = deserialize_message(self._estimate, MultiDOFJointState)
         stamp = message.header.stamp
-        if f"{stamp.sec}.{stamp.nanosec:09d}" != self.reports[-1]["solution_stamp"]:
+        if f"{stamp.sec}.{stamp.nanosec:09d}" != report["solution_stamp"]:
             return None
         rows = zip(message.joint_names, message.transforms, strict=True)
         return {frame_to_id(name): Pose(*raw_transform(transform)) for name, transform in rows}
@@ -59,6 +66,6 @@ class Listener:
                 raise RcdError(f"the node reports: {status.message}")
             report = {item.key: item.value for item in status.values}
             self.node_is_ready = report["status"] != "starting"
-            known = self.reports[-1]["solution_stamp"] if self.reports else None
-            if report.get("solution_stamp") != known:
+            last_stamp = self.reports[-1]["solution_stamp"] if self.reports else None
+            if report.get("solution_stamp") != last_stamp:  # Otherwise it is a heartbeat.
                 self.reports.append(report)

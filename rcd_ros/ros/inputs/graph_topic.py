@@ -1,9 +1,14 @@
-"""The `graph` topic, and a substitute for it while the SLAM system publishes elsewhere."""
+"""The `graph` topic, and a substitute for it while the SLAM system publishes elsewhere.
+
+SLAM systems put their graph in a namespace of the user's choice. So while `graph` has no publisher,
+and exactly one other topic carries the right type, the node listens to that one too.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 
 from rclpy.node import Node
 
@@ -13,8 +18,14 @@ from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.sources import Source
 from rcd_ros.ros.presets import SECOND_CHOICES
 
-_SILENT = "no publisher"
-_TF_TREE = ("tf", "tf_static")
+_NO_PUBLISHER = "no publisher"  # The kind of our problem, in `Health`.
+_TF_TOPICS = ("tf", "tf_static")
+
+
+class _TopicSearch(Enum):
+    SEARCHING = auto()  # `graph` has no publisher, and there is no substitute.
+    SUBSTITUTED = auto()  # Another topic stands in, until `graph` has a publisher.
+    FOUND = auto()  # `graph` has had a publisher. This is final.
 
 
 class GraphTopic:
@@ -29,68 +40,78 @@ class GraphTopic:
         health: Health,
     ) -> None:
         """It keeps its subscriptions in `sources`."""
-        self._node, self._kind, self._health = node, kind, health
-        self._subscribe, self._sources = subscribe, sources
-        self._own = self._heard = self._listen("graph")
-        self._found = False
-        self._candidates: list[str] | None = None
+        self._node = node
+        self._kind = kind
+        self._subscribe = subscribe
+        self._sources = sources
+        self._health = health
+        self._phase = _TopicSearch.SEARCHING
+        self._requested = self._listen("graph")[0]
+        self._active = self._requested  # The source whose graph we solve.
+        self._substitutes: list[Source] = []
+        self._last_candidates: list[str] | None = None
 
     @property
     def adapter(self) -> Adapter:
-        return self._heard[0].adapter
+        return self._active.adapter
 
     def look_for_publishers(self) -> None:
         """Call about once a second. The topic that was asked for wins whenever it turns up."""
-        own = self._own[0]
-        if self._found:
+        if self._phase is _TopicSearch.FOUND:
             return
-        if own.heard or self._node.count_publishers(own.topic):
-            self._found = True
-            self._health.clear(_SILENT)
-            self._drop_substitute()
-        elif self._heard is self._own:
-            before, self._candidates = self._candidates, self._other_topics()
-            if before == self._candidates:  # Discovery takes a while to show them all.
-                self._choose(own.topic, self._candidates)
+        if self._requested.heard or self._node.count_publishers(self._requested.topic):
+            self._health.clear(_NO_PUBLISHER)
+            if self._phase is _TopicSearch.SUBSTITUTED:
+                self._drop_substitutes()
+            self._phase = _TopicSearch.FOUND
+        elif self._phase is _TopicSearch.SEARCHING:
+            candidates = self._candidates()
+            if candidates == self._last_candidates:  # Discovery takes a while to show them all.
+                self._choose_substitute(candidates)
+            self._last_candidates = candidates
 
-    def _choose(self, topic: str, candidates: list[str]) -> None:
-        silent, carried = f"{topic} has no publisher", self._kind.type_name
+    def _choose_substitute(self, candidates: list[str]) -> None:
+        """Listen to the one candidate, or tell the user why there is none."""
+        topic = self._requested.topic
+        silent = f"{topic} has no publisher"
+        carried = self._kind.type_name
         second_choice = self._node.resolve_topic_name(SECOND_CHOICES.get(topic, topic))
         if second_choice in candidates:
             candidates = [second_choice]
         if len(candidates) == 1:
-            self._health.clear(_SILENT)
+            self._health.clear(_NO_PUBLISHER)
             self._health.logger.info(f"{silent}; using {candidates[0]}, which carries {carried}")
-            self._heard = self._listen(candidates[0])
+            self._substitutes = self._listen(candidates[0])
+            self._active = self._substitutes[0]
+            self._phase = _TopicSearch.SUBSTITUTED
         elif candidates:
             self._health.condition(
-                _SILENT,
+                _NO_PUBLISHER,
                 f"{silent}, and several topics carry {carried}: {', '.join(candidates)}; "
                 "choose one with graph_topic:=, or remap graph",
             )
         else:
-            self._health.condition(_SILENT, f"{silent}, and no other topic carries {carried}")
+            self._health.condition(_NO_PUBLISHER, f"{silent}, and no other topic carries {carried}")
 
-    def _other_topics(self) -> list[str]:
-        topics = dict(self._node.get_topic_names_and_types())
-        taken = {source.topic for source in self._sources}
+    def _candidates(self) -> list[str]:
+        """The other topics on which a graph of our type is published."""
+        types_by_topic = dict(self._node.get_topic_names_and_types())
+        subscribed = {source.topic for source in self._sources}
 
-        def is_input(topic: str) -> bool:
+        def may_be_input(topic: str) -> bool:
             namespace, _, name = topic.rpartition("/")
-            is_solved = (
-                name == "graph" and f"{namespace}/orientations" in topics
-            )  # by us, or a twin
-            return not is_solved and name not in _TF_TREE and topic not in taken
+            is_rcd_output = name == "graph" and f"{namespace}/orientations" in types_by_topic
+            return not is_rcd_output and name not in _TF_TOPICS and topic not in subscribed
 
         return sorted(
             topic
-            for topic, types in topics.items()
-            if self._kind.type_name in types and is_input(topic)
+            for topic, types in types_by_topic.items()
+            if self._kind.type_name in types and may_be_input(topic)
             if self._node.count_publishers(topic)
         )
 
     def _listen(self, name: str) -> list[Source]:
-        """The graph's source, and that of the events beside it."""
+        """Subscribe. Returns the graph's source, and then any for the system's events."""
         added = [self._subscribe(name, self._kind)]
         if events := self._kind.events:
             topic = topic_beside(added[0].topic, events)
@@ -100,15 +121,15 @@ class GraphTopic:
         self._sources += added
         return added
 
-    def _drop_substitute(self) -> None:
-        substitutes, self._heard = self._heard, self._own
-        if substitutes is self._own:
-            return
-        for source in substitutes:
+    def _drop_substitutes(self) -> None:
+        dropped_topic = self._active.topic
+        self._active = self._requested
+        for source in self._substitutes:
             source.close()
             self._sources.remove(source)
+        self._substitutes = []
         self._health.event(
             "substitute",
-            f"{self._own[0].topic} has a publisher now, so {substitutes[0].topic} is no longer "
+            f"{self._requested.topic} has a publisher now, so {dropped_topic} is no longer "
             "heard; call ~/reset if that was another map",
         )

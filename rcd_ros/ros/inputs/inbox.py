@@ -1,8 +1,13 @@
-"""The queue from the executor thread to the solver thread."""
+"""The queue from the executor thread to the solver thread.
+
+Messages and service calls share it, so they keep their order. The solver thread takes consecutive
+messages of one topic as a batch, because decoding them together is far quicker than one by one.
+"""
 
 from __future__ import annotations
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,11 +15,18 @@ from typing import NamedTuple
 from rcd_ros import limits
 from rcd_ros.graph.records import GraphChange
 
+# These trade the throughput of a burst against the wait for an estimate during it.
+_LONGEST_DRAIN = 0.5  # seconds
+_LARGEST_BATCH = 2000  # messages
+_BURST_SIZE = 100  # A batch of so many messages is likely to be followed by more,
+_BURST_WAIT = 0.02  # which are worth these seconds of waiting before an update.
+
 
 class Received(NamedTuple):
     """A message, still serialised: small, and no work for the executor thread."""
 
     topic: str
+    # `Source.read` of the source that it came from.
     read: Callable[[list[Received], bool], Iterator[tuple[GraphChange, Received]]]
     data: bytes
     arrival: float  # time.monotonic()
@@ -23,8 +35,8 @@ class Received(NamedTuple):
 class Command(NamedTuple):
     """A service call. It takes its turn after the messages that came before it."""
 
-    action: Callable[[], str]
-    reply: Callable[[bool, str], None]
+    action: Callable[[], str]  # Returns the text of the reply.
+    reply: Callable[[bool, str], None]  # Takes the success and the text.
 
 
 class Inbox:
@@ -32,13 +44,19 @@ class Inbox:
 
     def __init__(self) -> None:
         self._items: deque[Received | Command] = deque()
-        self._bytes_in = self._bytes_out = 0  # Each has one writer, so they need no lock.
+        # Each total has one writer, so they need no lock.
+        self._bytes_in = 0
+        self._bytes_out = 0
         self._event = threading.Event()
 
     def __len__(self) -> int:
         return len(self._items)
 
+    def has_items(self) -> bool:
+        return bool(self._items)
+
     def has_room(self, size: int) -> bool:
+        """Whether a message of `size` bytes stays within the limits."""
         return (
             len(self._items) < limits.MAX_QUEUED_MESSAGES
             and self._bytes_in - self._bytes_out + size <= limits.MAX_QUEUED_BYTES
@@ -50,22 +68,18 @@ class Inbox:
         self._items.append(item)
         self.wake()
 
-    def take(self) -> Received | Command:
-        item = self._items.popleft()
-        if isinstance(item, Received):
-            self._bytes_out += len(item.data)
-        return item
-
-    def take_run(self, first: Received, most: int) -> list[Received]:
-        """`first`, which was just taken, and the messages from its source that follow at once."""
-        run = [first]
-        while self._items and len(run) < most:
-            item = self._items[0]
-            if not isinstance(item, Received) or item.read != first.read:
-                break
-            run.append(item)
-            self.take()
-        return run
+    def drain(self) -> Iterator[Command | list[Received]]:
+        """Take commands and batches in order, until the inbox is empty or an estimate is due."""
+        deadline = time.monotonic() + _LONGEST_DRAIN
+        while self._items and time.monotonic() < deadline:
+            item = self._take()
+            if isinstance(item, Command):
+                yield item
+                continue
+            batch = self._take_batch(item)
+            yield batch
+            if len(batch) >= _BURST_SIZE and not self._items:
+                time.sleep(_BURST_WAIT)
 
     def wake(self) -> None:
         self._event.set()
@@ -75,3 +89,20 @@ class Inbox:
         woken = bool(self._items) or self._event.wait(seconds)
         self._event.clear()
         return woken
+
+    def _take(self) -> Received | Command:
+        item = self._items.popleft()
+        if isinstance(item, Received):
+            self._bytes_out += len(item.data)
+        return item
+
+    def _take_batch(self, first: Received) -> list[Received]:
+        """`first`, which was just taken, and the messages from its source that follow at once."""
+        batch = [first]
+        while self._items and len(batch) < _LARGEST_BATCH:
+            item = self._items[0]
+            if not isinstance(item, Received) or item.read != first.read:
+                break
+            batch.append(item)
+            self._take()
+        return batch

@@ -1,4 +1,8 @@
-"""An input topic: its QoS, what the middleware says of it, and its messages' meaning."""
+"""An input topic: its QoS, what the middleware says of it, and its messages' meaning.
+
+A slow callback makes the middleware lose messages. So callbacks only put the raw bytes in the
+inbox, and the solver thread has an adapter turn them into changes of the graph.
+"""
 
 from __future__ import annotations
 
@@ -28,8 +32,10 @@ from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Inbox, Received
 from rcd_ros.settings import Settings
 
-_MOST_A_CALLBACK = 2000  # messages, so that a flood on one topic leaves the others their turn
-_FLOOD, _GATHERING = 32, 0.005  # After so many at once, more are worth these seconds of waiting.
+_MOST_PER_CALLBACK = 2000  # messages, so that a burst on one topic leaves the others their turn
+# These trade a little latency during a burst for fewer turns of the executor.
+_BURST_SIZE = 32  # So many messages at once are likely to be followed by more,
+_BURST_WAIT = 0.005  # which are worth these seconds of waiting.
 
 
 class Source:
@@ -54,12 +60,13 @@ class Source:
         self._type = message_class(kind.type_name)
         self._newest: Received | None = None
         self._skipped_by_scope: dict[str, int] = {}
-        self._has_volatile = False
+        self._has_volatile_subscription = False
         self._subscriptions: list[Any] = []
         self._subscribe(latched=kind.latched and not settings.best_effort)
 
     @property
     def heard(self) -> bool:
+        """Whether any message has arrived."""
         return self._newest is not None
 
     def close(self) -> None:
@@ -71,18 +78,25 @@ class Source:
         self.adapter = type(self.adapter)(self._settings, self.topic)
         self._skipped_by_scope = {}
 
-    def read(self, run: list[Received], together: bool) -> Iterator[tuple[GraphChange, Received]]:
-        """Each change that the messages make, and the first of its messages."""
-        if together and (change := self.adapter.read_many([received.data for received in run])):
-            self._health.count("messages", len(run))
-            yield change, run[0]
-            return
-        for received in run:
+    def read(
+        self, batch: list[Received], may_merge: bool
+    ) -> Iterator[tuple[GraphChange, Received]]:
+        """Each change that the messages make, and the first of its messages.
+
+        With `may_merge`, an adapter that can do so reads the batch as one change.
+        """
+        if may_merge:
+            merged = self.adapter.read_many([received.data for received in batch])
+            if merged:
+                self._health.count("messages", len(batch))
+                yield merged, batch[0]
+                return
+        for received in batch:
             if change := self._read(received):
                 yield change, received
 
     def _read(self, received: Received) -> GraphChange | None:
-        """None for a message that is unusable, or that a newer whole graph has overtaken."""
+        """None for a message that is unusable, or that a newer complete graph has overtaken."""
         self._health.count("messages")
         if self.adapter.always_whole and received is not self._newest:
             return None
@@ -92,7 +106,7 @@ class Source:
             self._health.count("bad_messages")
             self._health.event(f"unusable {self.topic}", f"ignored a message: {error}")
             return None
-        self._account_for(with_priors(change, self._settings))
+        self._report_problems(with_priors(change, self._settings))
         return change
 
     def _decode(self, data: bytes) -> Any:
@@ -103,9 +117,10 @@ class Source:
         except Exception as error:  # Its type depends on the middleware and the release.
             raise InputError(f"one on {self.topic} cannot be decoded ({error})") from None
 
-    def _account_for(self, change: GraphChange) -> None:
+    def _report_problems(self, change: GraphChange) -> None:
+        """Count and warn of all that the adapter left out of a message."""
         skipped = sum(change.skipped.values())
-        if change.whole:  # The same ones come again with every message.
+        if change.whole:  # A complete graph repeats its skipped edges, which count only once.
             before = self._skipped_by_scope.get(change.scope, 0)
             self._skipped_by_scope[change.scope] = skipped
             skipped -= before
@@ -118,24 +133,23 @@ class Source:
             self._health.event(f"bad {self.topic}", f"{self.topic}: {problem}")
 
     def _subscribe(self, latched: bool) -> None:
-        self._has_volatile = not latched
+        self._has_volatile_subscription = not latched
         reliable = not self._settings.best_effort
+        # A complete graph makes up for the ones before it, so losing those is no loss.
+        newest_suffices = self.adapter.always_whole
         qos = QoSProfile(
-            history=HistoryPolicy.KEEP_LAST
-            if self.adapter.always_whole
-            else HistoryPolicy.KEEP_ALL,
+            history=HistoryPolicy.KEEP_LAST if newest_suffices else HistoryPolicy.KEEP_ALL,
             depth=1,
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
-        # A whole graph makes up for the ones before it, so losing those is no loss.
-        lost = None if self.adapter.always_whole else self._on_lost
+        on_lost = None if newest_suffices else self._on_lost
         try:
-            self._create(qos, incompatible_qos=self._on_mismatch, message_lost=lost)
+            self._create_subscription(qos, incompatible_qos=self._on_mismatch, message_lost=on_lost)
         except events.UnsupportedEventTypeError:  # Not every middleware reports lost messages.
-            self._create(qos, incompatible_qos=self._on_mismatch)
+            self._create_subscription(qos, incompatible_qos=self._on_mismatch)
 
-    def _create(self, qos: QoSProfile, **callbacks: Any) -> None:
+    def _create_subscription(self, qos: QoSProfile, **callbacks: Any) -> None:
         subscription = self._node.create_subscription(
             self._type,
             self._name,
@@ -150,14 +164,16 @@ class Source:
         """Also takes what else is waiting: a turn of the executor costs as much as fifty takes."""
         messages = [data]
         with subscription.handle:
-            while len(messages) < _MOST_A_CALLBACK and (
-                taken := subscription.handle.take_message(self._type, True)
-            ):
-                messages.append(taken[0])
+            while len(messages) < _MOST_PER_CALLBACK:
+                taken = subscription.handle.take_message(self._type, True)  # True: as raw bytes.
+                if not taken:
+                    break
+                message, _info = taken
+                messages.append(message)
         for message in messages:  # Only now, or the solver thread would chase each by itself.
             self._enqueue(message)
-        if _FLOOD <= len(messages) < _MOST_A_CALLBACK:
-            time.sleep(_GATHERING)
+        if _BURST_SIZE <= len(messages) < _MOST_PER_CALLBACK:
+            time.sleep(_BURST_WAIT)
 
     def _enqueue(self, data: bytes) -> None:
         if self._inbox.has_room(len(data)):
@@ -172,8 +188,9 @@ class Source:
         )
 
     def _on_mismatch(self, event: Any) -> None:
+        """A publisher that does not latch gets a second subscription. Others get a warning."""
         if event.last_policy_kind == QoSPolicyKind.DURABILITY:
-            if not self._has_volatile:  # RTAB-Map with latch:=false, for one.
+            if not self._has_volatile_subscription:  # RTAB-Map with latch:=false, for one.
                 self._subscribe(latched=False)
             return
         text = (

@@ -1,4 +1,4 @@
-"""All that the node subscribes to."""
+"""All that the node subscribes to: the plain topics always, and `graph` with a `graph_type`."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ class Topics:
 
 
 def _installed_adapter(type_name: str) -> type[Adapter]:
+    """Raises `InputError` unless we know the message type, and its package is installed."""
     try:
         kind = adapter_for(type_name)
         message_class(kind.type_name)

@@ -34,14 +34,16 @@ class Diagnostics:
         self._inbox = inbox
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._facts: Mapping[str, object] = {"status": "starting", **_NO_ESTIMATE}
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # The solver thread reports, and the executor thread beats.
 
     def ready(self) -> None:
+        """Announce that the node has started, and waits for its first edge."""
         with self._lock:
             self._facts = {"status": "waiting", **_NO_ESTIMATE}
         self.heartbeat()
 
     def report(self, stamp_ns: int, facts: Mapping[str, object]) -> None:
+        """Publish the facts of a new estimate, whose messages carry this stamp."""
         seconds, nanoseconds = divmod(stamp_ns, 1_000_000_000)
         with self._lock:
             self._facts = {**facts, "solution_stamp": f"{seconds}.{nanoseconds:09d}"}
@@ -52,15 +54,14 @@ class Diagnostics:
             self._publish(self._clock.now().nanoseconds)
 
     def _publish(self, stamp_ns: int) -> None:
-        errors, warnings = self._health.current()
+        errors, warnings = self._health.current()  # It also logs, so it runs unheard too.
         if not self._publisher.get_subscription_count():
             return
         counts = self._health.counts()
         values = {**self._facts, **{name: counts[name] for name in _COUNTERS}}
         values["queued_messages"] = len(self._inbox)
-        level = DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK
         status = DiagnosticStatus(
-            level=DiagnosticStatus.ERROR if errors else level,
+            level=_level(errors, warnings),
             name=self._name,
             hardware_id="rcd",
             message="; ".join(errors + warnings) or self._summary(),
@@ -71,8 +72,15 @@ class Diagnostics:
         self._publisher.publish(message)
 
     def _summary(self) -> str:
-        status, rejected = self._facts["status"], self._facts.get("rejected")
+        status = self._facts["status"]
+        rejected = self._facts.get("rejected")
         return f"{status} for the kept edges; {rejected} rejected" if rejected else str(status)
+
+
+def _level(errors: list[str], warnings: list[str]) -> bytes:
+    if errors:
+        return DiagnosticStatus.ERROR
+    return DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK
 
 
 def _text(value: object) -> str:

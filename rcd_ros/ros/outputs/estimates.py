@@ -1,9 +1,15 @@
-"""When to publish an estimate, and what its report says."""
+"""When to publish an estimate, and what its report says.
+
+    ~/pose, ~/changes               after every update               increments.py
+    ~/orientations, /diagnostics    at most at `publish_rate`        here, and diagnostics.py
+    ~/path, ~/markers, ~/graph      once the positions are solved    position_job.py
+
+A revision is a count of changes, by which a topic knows whether its subscribers are up to date.
+"""
 
 from __future__ import annotations
 
 import json
-import math
 import time
 from collections.abc import Callable
 
@@ -20,7 +26,7 @@ from rcd_ros.ros.outputs.increments import Increments
 from rcd_ros.ros.outputs.position_job import PositionJob
 from rcd_ros.ros.parameters import Parameters
 
-_REPORTED = (
+_REPORT_FIELDS = (
     "status",
     "cost",
     "lower_bound",
@@ -34,94 +40,114 @@ _REPORTED = (
     "refinements",
     "escapes",
 )
-_MOST_REJECTED_LISTED = 1000
+_MOST_REJECTED_LISTED = 1000  # Only the last so many, which bounds the size of a report.
 
 
 class Outputs:
     """Only the solver thread calls this. Pacing uses the steady clock, so ROS time may jump."""
 
     def __init__(
-        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, geometry: PositionJob
+        self, node: Node, parameters: Parameters, diagnostics: Diagnostics, positions: PositionJob
     ) -> None:
-        self.update_seconds = 0.0
         self._clock = node.get_clock()
         self._parameters = parameters
         self._diagnostics = diagnostics
-        self._geometry = geometry
+        self._positions = positions
         self._orientations = LatchedTopic(node, MultiDOFJointState, "~/orientations")
         self._names = pose_messages.JointNames()
         self._increments = Increments(node, parameters)
-        self._estimates = 0
-        self._revision = self._published = 0  # These also count each solve for positions.
-        self._published_at = float("-inf")
-        self._stamp_ns = 0
-        self._oldest_arrival: float | None = None
-        self._latency = 0.0
+        # The position job goes by the estimate's changes alone, or each job would cause another.
+        self._estimate_revision = 0
+        self._pose_revision = 0  # This one also counts each solve for positions.
+        self._published_revision = 0  # The pose revision of the last report.
+        self._published_at: float | None = None  # time.monotonic()
+        self._published_stamp_ns = 0  # ROS time
+        self._oldest_unpublished_arrival: float | None = None
+        self._latency_seconds = 0.0
+        self._update_seconds = 0.0
 
     def announce_ready(self) -> None:
         self._diagnostics.ready()
 
     def mark_changed(self, arrival: float | None = None) -> None:
         """`arrival` is that of the message that caused the change, if one did."""
-        self._estimates += 1
-        self._revision += 1
-        if self._oldest_arrival is None:
-            self._oldest_arrival = arrival
+        self._estimate_revision += 1
+        self._pose_revision += 1
+        if self._oldest_unpublished_arrival is None:
+            self._oldest_unpublished_arrival = arrival
 
-    def seconds_to_wait(self) -> float:
+    def mark_updated(self, seconds: float) -> None:
+        """An update has changed the estimate, and took so long."""
+        self._update_seconds = seconds
+        self.mark_changed()
+
+    def seconds_to_wait(self, at_most: float) -> float:
         """Until something that is held back may go out."""
-        return min(self._held_back() or math.inf, self._increments.seconds_to_wait())
+        seconds = self._increments.seconds_to_wait(at_most)
+        rate_limit = self._seconds_of_rate_limit()
+        return min(seconds, rate_limit) if rate_limit > 0.0 else seconds
 
-    def publish(self, engine: PoseEngine, store: Callable[[], bool]) -> None:
+    def publish(self, engine: PoseEngine, commit: Callable[[], bool]) -> None:
         """Bring every topic that is listened to up to date, or start the job that will.
 
-        Nothing goes out unless `store` has succeeded, so that a crash loses nothing seen.
+        Nothing goes out unless `commit` has stored the graph, so that a crash loses nothing seen.
         """
-        if self._geometry.collect(engine):
-            self._revision += 1
-        due = not self._held_back()
-        if (due or self._increments.is_heard()) and not store():
+        if self._positions.merge(engine):
+            self._pose_revision += 1
+        rate_allows = self._seconds_of_rate_limit() == 0.0
+        may_send = rate_allows or self._increments.is_heard()
+        if may_send and not commit():
             return
-        self._increments.publish(engine, self._revision)
-        if due and self._revision:
+        self._increments.publish(engine, self._pose_revision)
+        has_estimate = self._pose_revision > 0
+        if rate_allows and has_estimate:
             self._publish_estimate(engine)
+            poses_are_heard = self._orientations.is_heard() or self._increments.is_heard()
+            self._positions.start_if_due(
+                engine, self._estimate_revision, self._published_stamp_ns, poses_are_heard
+            )
 
-    def _held_back(self) -> float:
-        """Seconds until the rate limit allows the next whole estimate."""
+    def _seconds_of_rate_limit(self) -> float:
+        """Until `publish_rate` allows the next estimate; 0 if it does now."""
         rate = self._parameters.current.publish_rate
-        return max(0.0, self._published_at + 1.0 / rate - time.monotonic()) if rate else 0.0
+        if rate == 0.0 or self._published_at is None:
+            return 0.0
+        return max(0.0, self._published_at + 1.0 / rate - time.monotonic())
 
     def _publish_estimate(self, engine: PoseEngine) -> None:
-        wanted = self._orientations.wants(self._revision)
-        if wanted or self._published != self._revision:
-            self._stamp_ns = self._clock.now().nanoseconds
-            self._published, self._published_at = self._revision, time.monotonic()
-            if wanted:
-                self._publish_orientations(engine.poses())
-            self._diagnostics.report(self._stamp_ns, self._facts(engine))
-        heard = self._orientations.is_heard() or self._increments.is_heard()
-        self._geometry.tend(engine, self._estimates, self._stamp_ns, heard)
+        """The orientations and their report, if they are new or have a new subscriber."""
+        wanted = self._orientations.wants(self._pose_revision)
+        if not wanted and self._published_revision == self._pose_revision:
+            return
+        self._published_stamp_ns = self._clock.now().nanoseconds
+        self._published_revision = self._pose_revision
+        self._published_at = time.monotonic()
+        if wanted:
+            self._publish_orientations(engine.poses())
+        if self._oldest_unpublished_arrival is not None:
+            self._latency_seconds = time.monotonic() - self._oldest_unpublished_arrival
+            self._oldest_unpublished_arrival = None
+        self._diagnostics.report(self._published_stamp_ns, self._facts(engine))
 
     def _publish_orientations(self, poses: Poses) -> None:
         names = self._names.encode(poses.ids)
         frame_id = self._parameters.current.frame_id
-        message = pose_messages.joint_state(self._stamp_ns, frame_id, names, poses.rows)
-        self._orientations.publish(self._revision, message)
+        message = pose_messages.joint_state(self._published_stamp_ns, frame_id, names, poses.rows)
+        self._orientations.publish(self._pose_revision, message)
 
     def _facts(self, engine: PoseEngine) -> dict[str, object]:
-        if self._oldest_arrival is not None:
-            self._latency, self._oldest_arrival = time.monotonic() - self._oldest_arrival, None
         report = engine.report()
         positions = "solved" if engine.positions_solved else "pending"
         return {
-            **{name: getattr(report, name) for name in _REPORTED},
+            **{name: getattr(report, name) for name in _REPORT_FIELDS},
             "rejected_edges": _listed_rejections(engine.graph.store),
             "positions": positions if engine.settings.positions else "off",
-            "latency_ms": round(1e3 * self._latency, 3),
-            "update_ms": round(1e3 * self.update_seconds, 3),
+            "latency_ms": round(1e3 * self._latency_seconds, 3),
+            "update_ms": round(1e3 * self._update_seconds, 3),
         }
 
 
 def _listed_rejections(store: Store) -> str:
+    """The rejected edges as a JSON list of [source, target]."""
     ends = store.ends_of(store.left_out()[-_MOST_REJECTED_LISTED:]).tolist()
     return json.dumps([[store.ids[source], store.ids[target]] for source, target in ends])

@@ -1,190 +1,145 @@
-"""All that needs positions or residuals, made in the background so that orientations never wait."""
+"""All that needs positions or residuals, made in the background so that orientations never wait.
+
+One job works on a copy of the estimate, in up to three steps:
+
+1. Solve for the positions that fit the rotations.
+2. Publish the topics that need them (pose_topics.py).
+3. Inspect the residuals for false loop closures, where `robust` is off.
+
+The solver thread then hands the positions to the engine. position_pacing.py says when jobs run.
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-from nav_msgs.msg import Path
-from rclpy.node import Node
-from rclpy.time import Time
-from std_msgs.msg import Header
-from visualization_msgs.msg import MarkerArray
-
-from rcd_ros.formats.cdr import pose_messages
-from rcd_ros.graph.records import Edges
 from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.ros.background import Background
-from rcd_ros.ros.compat import message_class
 from rcd_ros.ros.health import Health
-from rcd_ros.ros.inputs.graph_topic import GraphTopic
 from rcd_ros.ros.latched import LatchedTopic
-from rcd_ros.ros.outputs.markers import graph_markers
+from rcd_ros.ros.outputs.pose_topics import MessageBuilder, PoseTopics
+from rcd_ros.ros.outputs.position_pacing import PositionPacing
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.solver.poses.estimate import PoseEstimate
 
-_UNLIMITED_PERIOD = 0.1  # seconds between jobs where orientations have no rate limit
-_GAP_AFTER_FAILURE = 5.0
-# Work that nobody is waiting for runs at most once a second, and for a fiftieth of the time.
-_CHORE_PERIOD = 1.0
-_CHORE_REST = 50.0
-# Once the estimate stands still its positions are solved sooner, for a subscriber that comes late.
-_STILL_PERIOD = 0.3
-_STILL_REST = 5.0
-_SUSPECTS_NAMED = 3
+_MOST_SUSPECTS_NAMED = 3
 
-Builder = Callable[[int, str, PoseEstimate], Any]  # from a stamp, a frame and an estimate
-Version = tuple[PoseEngine, tuple[int, ...]]
+
+class _Origin(NamedTuple):
+    """Which estimate a job works on. A reset replaces the engine, so a version alone is unclear."""
+
+    engine: PoseEngine
+    version: tuple
+
+
+class _PositionTask(NamedTuple):
+    """All that one job needs, gathered in the solver thread."""
+
+    origin: _Origin
+    estimate: PoseEstimate  # A copy.
+    needs_solve: bool
+    needs_inspection: bool
+    builders: dict[LatchedTopic, MessageBuilder]
+    revision: int
+    stamp_ns: int
 
 
 class PositionJob:
-    """Solves positions, publishes path, markers and solved graph, and looks for false closures."""
+    """The solver thread calls the public methods. `_run` is the job's own thread."""
 
     def __init__(
         self,
-        node: Node,
+        topics: PoseTopics,
         parameters: Parameters,
-        graph_source: GraphTopic | None,
         health: Health,
         wake: Callable[[], None],
     ) -> None:
-        self.background: Background[tuple[Version, PoseEstimate]] = Background(
+        self.background: Background[tuple[_Origin, PoseEstimate]] = Background(
             "position recovery", health, wake
         )
+        self._topics = topics
         self._parameters = parameters
         self._health = health
-        self._topics: dict[LatchedTopic, Builder] = {
-            LatchedTopic(node, Path, "~/path"): partial(_path, graph_source),
-            LatchedTopic(node, MarkerArray, "~/markers"): graph_markers,
-        }
-        self._source = graph_source
-        self._graph_topic = None
-        if graph_source is not None and (kind := graph_source.adapter.republishes):
-            self._graph_topic = LatchedTopic(node, message_class(kind), "~/graph")
-        self._started_at = self._inspected_at = self._revised_at = 0.0
-        self._revision = 0
-        self._inspection_cost = 0.0
-        self._inspected: Version | None = None
+        self._pacing = PositionPacing(self.background)
+        self._inspected: _Origin | None = None
+        self._inspected_at = 0.0  # time.monotonic()
+        self._inspection_cpu_seconds = 0.0
 
-    def collect(self, engine: PoseEngine) -> bool:
+    def merge(self, engine: PoseEngine) -> bool:
         """Hand `engine` the positions of a finished job. True if it lacked them."""
-        (owner, version), solved = self.background.take() or ((None, ()), None)
-        if solved is None or owner is not engine or engine.positions_solved:
+        result = self.background.take()
+        if result is None:
             return False
-        engine.adopt_positions(solved, version)
+        origin, estimate = result
+        if origin.engine is not engine or engine.positions_solved:
+            return False
+        engine.adopt_positions(estimate, origin.version)
         return True
 
-    def tend(
-        self,
-        engine: PoseEngine,
-        revision: int,
-        stamp_ns: int,
-        poses_heard: bool,
+    def start_if_due(
+        self, engine: PoseEngine, revision: int, stamp_ns: int, poses_are_heard: bool
     ) -> None:
-        """Start a job for the estimate just published, if one is due."""
-        if revision != self._revision:
-            self._revision, self._revised_at = revision, time.monotonic()
-        if self.background.busy or not self._has_rested():
+        """Start a job for the estimate just published, if there is work and the pacing allows it.
+
+        `poses_are_heard` says that a topic of the solver thread, which carries the engine's own
+        positions, has a subscriber.
+        """
+        self._pacing.note_revision(revision)
+        if not self._pacing.allows_job(self._parameters.current.publish_rate):
             return
-        builders = {topic: build for topic, build in self._topics.items() if topic.wants(revision)}
-        if self._source and self._graph_topic and self._graph_topic.wants(revision):
-            store = engine.graph.store
-            edges = store.table(store.by_arrival()), store.table(store.left_out())
-            builders[self._graph_topic] = partial(_solved_graph, self._source, *edges)
-        inspect, solved = self._inspection_due(engine), engine.positions_solved
-        if builders or inspect or (not solved and (poses_heard or self._unheard_positions_due())):
-            taken, self._started_at = engine.pose_estimate(), time.monotonic()
-            version = engine, engine.version
-            if inspect:
-                self._inspected = version
-
-            def job() -> tuple[Version, PoseEstimate]:
-                estimate = taken if solved else PoseEstimate.solved(taken.solution)
-                frame_id = self._parameters.current.frame_id
-                for topic, build in builders.items():
-                    topic.publish(revision, build(stamp_ns, frame_id, estimate))
-                if inspect:
-                    self._inspect(taken)
-                return version, estimate
-
-            self.background.start(job)
-
-    def _has_rested(self) -> bool:
-        """Jobs keep to the publishing rate, and to half of a core."""
-        rate, last = self._parameters.current.publish_rate, self.background
-        rest = _GAP_AFTER_FAILURE if last.failed else last.cpu_seconds
-        period = 1.0 / rate if rate else _UNLIMITED_PERIOD
-        # Short of a whole period, or jitter would make it skip every other estimate.
-        return time.monotonic() >= max(self._started_at + 0.9 * period, last.finished_at + rest)
-
-    def _unheard_positions_due(self) -> bool:
-        last = self.background
-        still = time.monotonic() - self._revised_at
-        return still >= max(_STILL_PERIOD, _STILL_REST * last.cpu_seconds) or _chore_due(
-            last.finished_at, last.cpu_seconds
+        builders = self._topics.wanted(revision, engine.graph.store)
+        needs_inspection = self._inspection_is_due(engine)
+        needs_solve = not engine.positions_solved
+        solve_is_due = needs_solve and (poses_are_heard or self._pacing.unheard_solve_is_due())
+        if not (builders or needs_inspection or solve_is_due):
+            return
+        estimate = engine.pose_estimate()
+        origin = _Origin(engine, engine.version)
+        if needs_inspection:
+            self._inspected = origin
+        task = _PositionTask(
+            origin, estimate, needs_solve, needs_inspection, builders, revision, stamp_ns
         )
+        self._pacing.note_job_started()
+        self.background.start(partial(self._run, task))
 
-    def _inspection_due(self, engine: PoseEngine) -> bool:
+    def _inspection_is_due(self, engine: PoseEngine) -> bool:
+        """Each converged estimate is inspected at most once."""
         return (
             not engine.settings.robust
-            and self._inspected != (engine, engine.version)
+            and self._inspected != _Origin(engine, engine.version)
             and engine.report().status != "in_progress"
-            and _chore_due(self._inspected_at, self._inspection_cost + self.background.cpu_seconds)
+            and self._pacing.inspection_is_due(self._inspected_at, self._inspection_cpu_seconds)
         )
 
+    def _run(self, task: _PositionTask) -> tuple[_Origin, PoseEstimate]:
+        estimate = task.estimate
+        if task.needs_solve:
+            estimate = PoseEstimate.solved(estimate.solution)
+        frame_id = self._parameters.current.frame_id
+        for topic, build in task.builders.items():
+            topic.publish(task.revision, build(task.stamp_ns, frame_id, estimate))
+        if task.needs_inspection:
+            self._inspect(task.estimate)
+        return task.origin, estimate
+
     def _inspect(self, estimate: PoseEstimate) -> None:
+        """Warn for as long as the residuals point to false loop closures."""
         began = time.thread_time()
         suspects = estimate.solution.suspects
-        self._inspected_at, self._inspection_cost = time.monotonic(), time.thread_time() - began
+        self._inspection_cpu_seconds = time.thread_time() - began
+        self._inspected_at = time.monotonic()
         if not len(suspects):
             self._health.clear("suspects")
             return
         snapshot = estimate.solution.snapshot
-        worst = snapshot.pairs[snapshot.edge_of_number[suspects[:_SUSPECTS_NAMED]]]
+        worst = snapshot.pairs[snapshot.edge_of_number[suspects[:_MOST_SUSPECTS_NAMED]]]
         names = ", ".join(f"{snapshot.ids[i]!r} -> {snapshot.ids[j]!r}" for i, j in worst)
         self._health.condition(
             "suspects",
             f"residuals point to false loop closures, worst {names}; "
             "set the parameter robust to leave such edges out",
         )
-
-
-def _chore_due(last_at: float, cost: float) -> bool:
-    return time.monotonic() >= last_at + max(_CHORE_PERIOD, _CHORE_REST * cost)
-
-
-def _path(source: GraphTopic | None, stamp_ns: int, frame_id: str, estimate: PoseEstimate) -> bytes:
-    rows = slice(None) if source is None else _keyframes(source, estimate)
-    return pose_messages.path(
-        stamp_ns, frame_id, estimate.solution.snapshot.stamps[rows], estimate.poses().rows[rows]
-    )
-
-
-def _keyframes(source: GraphTopic, estimate: PoseEstimate) -> np.ndarray:
-    """The rows of the path. A keyframe that its sender recalls is new to us, but was seen early."""
-    snapshot = estimate.solution.snapshot
-    rows = np.arange(len(snapshot.ids))
-    if source.adapter.numbers_keyframes and all(isinstance(node, int) for node in snapshot.ids):
-        rows = np.argsort(snapshot.ids)
-    return rows[~np.isin(rows, snapshot.landmarks())]
-
-
-def _solved_graph(
-    source: GraphTopic,
-    edges: Edges,
-    rejected: Edges,
-    stamp_ns: int,
-    frame_id: str,
-    estimate: PoseEstimate,
-) -> Any:
-    return source.adapter.write(
-        message_class,
-        Header(stamp=Time(nanoseconds=stamp_ns).to_msg(), frame_id=frame_id),
-        estimate.poses(),
-        list(edges),
-        rejected,
-        estimate.solution.snapshot.stamps_by_id(),
-    )
