@@ -27,15 +27,17 @@ def pose3(position: Point | Vector3, q: Quaternion) -> gtsam.Pose3:
 
 
 class Backend(Node):
+    """Once a second, optimises all edges from the latest estimate, if either has changed."""
+
     def __init__(self) -> None:
         super().__init__("gtsam_backend")
         self._edges: list[Odometry] = []
         self._estimate = MultiDOFJointState()
         self._changed = False
-        every_one = QoSProfile(history=HistoryPolicy.KEEP_ALL)
-        latest = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self.create_subscription(Odometry, "edges_with_covariance", self._on_edge, every_one)
-        self.create_subscription(MultiDOFJointState, "rcd/orientations", self._on_estimate, latest)
+        keep_all = QoSProfile(history=HistoryPolicy.KEEP_ALL)
+        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self.create_subscription(Odometry, "edges_with_covariance", self._on_edge, keep_all)
+        self.create_subscription(MultiDOFJointState, "rcd/orientations", self._on_estimate, latched)
         self.create_timer(1.0, self._optimise)
 
     def _on_edge(self, edge: Odometry) -> None:
@@ -54,7 +56,8 @@ class Backend(Node):
         for name, pose in zip(self._estimate.joint_names, self._estimate.transforms, strict=True):
             guess.insert(int(name), pose3(pose.translation, pose.rotation))
         graph = self._factors_within(guess)
-        edges, first = graph.size(), int(self._estimate.joint_names[0])
+        edges = graph.size()
+        first = int(self._estimate.joint_names[0])  # A prior on it fixes the frame of the map.
         graph.addPriorPose3(first, guess.atPose3(first), gtsam.noiseModel.Isotropic.Sigma(6, 1e-3))
 
         optimiser = gtsam.LevenbergMarquardtOptimizer(graph, guess)

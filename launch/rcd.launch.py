@@ -46,6 +46,7 @@ def generate_launch_description():
 
 
 def _processes(context):
+    """Runs once the arguments have their values, which are all text."""
     given = context.launch_configurations
     parameters = launch_parameters(given)
     namespace = _namespace(given)
@@ -57,7 +58,7 @@ def _processes(context):
             executable="rcd_node",
             name="rcd",
             namespace=namespace,
-            parameters=[_existing(given, "params_file"), *_typed(parameters)],
+            parameters=[_existing_path(given, "params_file"), *_with_fixed_types(parameters)],
             remappings=[("graph", graph_topic)] if graph_topic else [],
             output="screen",
         )
@@ -76,7 +77,7 @@ def _namespace(given):
     return "/" + "/".join(part for part in f"{pushed}/{own}".split("/") if part)
 
 
-def _existing(given, name):
+def _existing_path(given, name):
     """Without its parameter file, launch would only warn, and start the node on its defaults."""
     path = os.path.expanduser(given[name])
     if not os.path.exists(path):
@@ -84,7 +85,7 @@ def _existing(given, name):
     return path
 
 
-def _typed(parameters):
+def _with_fixed_types(parameters):
     """Launch would read a text such as `1` or `off` as YAML, and change its type."""
     return [
         {name: ParameterValue(value, value_type=type(value))} for name, value in parameters.items()
@@ -92,7 +93,7 @@ def _typed(parameters):
 
 
 def _player(given, namespace):
-    command = [ExecutableInPackage("rcd", "rcd_ros"), "play", _existing(given, "input")]
+    command = [ExecutableInPackage("rcd", "rcd_ros"), "play", _existing_path(given, "input")]
     command += ["--namespace", namespace, "--rate", given["input_rate"]]
     if given["input_topic"]:
         command += ["--topic", given["input_topic"]]

@@ -1,4 +1,8 @@
-"""Every setting with its default, description and range. Parameters and flags derive from it."""
+"""Every setting with its default, description and range.
+
+A field of `Settings` is at once a node parameter and a launch argument, since both derive from
+`SPECS`. A command offers it as a flag through `cli.options.add_setting`.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,7 @@ def _setting(
     choices: tuple[str, ...] | None = None,
     live: bool = False,
 ) -> Any:
+    """A dataclass field that carries the rest of its `Spec`."""
     facts = {"description": description, "bounds": bounds, "choices": choices, "live": live}
     return field(default=default, metadata=facts)
 
@@ -107,11 +112,12 @@ class Settings:
     )
 
     def __post_init__(self) -> None:
-        for spec in SPECS.values():
+        for spec in SPECS.values():  # A frozen dataclass refuses plain assignment.
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
 
     @property
     def judges_translations(self) -> bool:
+        """Whether translations count in finding false loop closures."""
         return self.robust and not self.rotations_only
 
 
@@ -119,6 +125,7 @@ SPECS = {item.name: Spec(item.name, item.default, **item.metadata) for item in f
 
 
 def _checked(spec: Spec, value: object) -> object:
+    """`value`, with any number as a float. Raises `InputError` if `spec` does not allow it."""
     if spec.bounds is not None:
         low, high = spec.bounds
         if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high:

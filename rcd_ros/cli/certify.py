@@ -20,7 +20,7 @@ from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.solver.batch import certify_snapshot
 from rcd_ros.solver.certificate.dual import is_certified
 
-_NOT_CERTIFIED = 1
+_NOT_CERTIFIED = 1  # The exit status.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,11 +39,11 @@ def run(args: argparse.Namespace) -> int:
     snapshot = _with_poses_to_judge(args, graph, take_snapshot(graph.store), warnings)
     with console.clock("certifying"):
         solution = certify_snapshot(snapshot)
-    outcome = report.CommandResult(snapshot, solution, warnings)
-    outcome.warn_of_components()
+    result = report.CommandResult(snapshot, solution, warnings)
+    result.warn_of_components()
     optimum = solution.cost if solution.optimum is None else solution.optimum
     facts = {
-        **outcome.facts(args.json),
+        **result.facts(args.json),
         "optimum": optimum,
         "optimum_certified": is_certified(
             optimum, solution.lower_bound, snapshot.graph.total_weight
@@ -57,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
 def _with_poses_to_judge(
     args: argparse.Namespace, graph: PoseGraph, snapshot: Snapshot, warn: console.Warnings
 ) -> Snapshot:
+    """With the rotations of `--poses`, if given. Raises `InputError` where a node lacks one."""
     if args.poses:
         poses = Reader(args.poses, warn=warn).poses_for(graph)
         given = [poses.get(node, IDENTITY_POSE).quaternion_xyzw for node in snapshot.ids]
@@ -64,9 +65,9 @@ def _with_poses_to_judge(
         snapshot = replace(snapshot, given=np.array(given), posed=np.array(posed))
     missing = np.flatnonzero(~snapshot.posed & snapshot.constrained())
     if len(missing):
+        hint = "" if args.poses else "; --poses FILE takes them from another file"
         raise InputError(
             f"{args.poses or args.input}: {len(missing):,} of the {len(snapshot.ids):,} nodes have "
-            f"no vertex to judge, the first being {shown(snapshot.ids[missing[0]])}"
-            + ("" if args.poses else "; --poses FILE takes them from another file")
+            f"no vertex to judge, the first being {shown(snapshot.ids[missing[0]])}{hint}"
         )
     return snapshot

@@ -12,12 +12,15 @@ from typing import Any
 from rcd_ros.formats.text import Progress
 
 _QUIET_SECONDS = 0.5  # Work shorter than this shows no bar, and never imports tqdm.
-_SHARE = "{desc} {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
+_CLOCK_QUIET_SECONDS = 1.0  # The same for a clock.
+_CLOCK_PERIOD = 0.5  # seconds between its redraws
+_WIPE_LINE = "\r\x1b[K"  # A carriage return, and ANSI's "erase to the end of the line".
+_BAR_FORMAT = "{desc} {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
 
 
 def note(text: str) -> None:
-    # On a terminal, first wipe any progress bar from the line.
-    print("\r\x1b[K" if sys.stderr.isatty() else "", f"rcd: {text}", sep="", file=sys.stderr)
+    wipe = _WIPE_LINE if sys.stderr.isatty() else ""  # A progress bar may be on the line.
+    print(f"{wipe}rcd: {text}", file=sys.stderr)
 
 
 def warn(text: str) -> None:
@@ -48,7 +51,7 @@ def progress_bar(label: str) -> Iterator[Progress | None]:
                 bar.reset(total)
             bar.update(done - bar.n)
         elif time.monotonic() - started > _QUIET_SECONDS:
-            bar = _tqdm(desc=label, initial=done, total=total, bar_format=_SHARE)
+            bar = _tqdm(desc=label, initial=done, total=total, bar_format=_BAR_FORMAT)
 
     try:
         yield progress
@@ -63,9 +66,9 @@ def clock(label: str) -> Iterator[None]:
     finished = Event()
 
     def tick() -> None:
-        if sys.stderr.isatty() and not finished.wait(2 * _QUIET_SECONDS):
+        if sys.stderr.isatty() and not finished.wait(_CLOCK_QUIET_SECONDS):
             with _tqdm(desc=label, bar_format="{desc} {elapsed}") as bar:
-                while not finished.wait(_QUIET_SECONDS):
+                while not finished.wait(_CLOCK_PERIOD):
                     bar.refresh()
 
     thread = Thread(target=tick, daemon=True)

@@ -55,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
             backend=args.backend,
             warn=console.warn,
         )
-    nodes, edges = counted(graph.store.nodes, "node"), counted(len(graph.store.numbers()), "edge")
+    nodes = counted(graph.store.nodes, "node")
+    edges = counted(len(graph.store.numbers()), "edge")
     console.note(f"wrote {nodes} and {edges} to {path}")
     return 0

@@ -17,8 +17,8 @@ from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.runtime.jit import on_compile
 from rcd_ros.settings import SPECS, Settings
 
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_BAG_FILES = (".mcap", ".db3", ".bag")
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_BAG_SUFFIXES = (".mcap", ".db3", ".bag")
 
 
 def add_input(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
@@ -37,7 +37,7 @@ def add_input(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
 def add_setting(
     parser: argparse.ArgumentParser, name: str, metavar: str | None = None, flag: str = ""
 ) -> None:
-    """Add the flag for a field of `Settings`."""
+    """Add the flag for a field of `Settings`. One that is true by default gets `--no-NAME`."""
     spec = SPECS[name]
     flag = flag or _flag(name)
     if spec.default is False:
@@ -59,6 +59,7 @@ def add_setting(
 
 
 def add_report_options(parser: argparse.ArgumentParser) -> None:
+    """For every command that reports a cost: what defines that cost, and `--json`."""
     add_setting(parser, "weights")
     add_setting(parser, "default_sigma", "RAD")
     add_setting(parser, "priors")
@@ -68,6 +69,7 @@ def add_report_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_solving_options(parser: argparse.ArgumentParser) -> None:
+    """For `solve` and `replay`."""
     add_report_options(parser)
     add_setting(parser, "robust")
     add_setting(parser, "inlier_scale", "RAD")
@@ -95,6 +97,7 @@ def add_backend(parser: argparse.ArgumentParser) -> None:
 
 
 def check_output(args: argparse.Namespace) -> None:
+    """Refuse output flags that conflict, or that would have no effect."""
     if args.backend and not args.output:
         raise InputError("--backend has an effect only with -o")
     if args.json and args.output == STANDARD_STREAM:
@@ -102,6 +105,7 @@ def check_output(args: argparse.Namespace) -> None:
 
 
 def settings_from(args: argparse.Namespace) -> Settings:
+    """The settings that the flags give. Those that have no flag here keep their default."""
     given: dict[str, Any] = {name: value for name, value in vars(args).items() if name in SPECS}
     if given.get("method") == "bcd":  # It has no online form, and so is no setting.
         del given["method"]
@@ -113,7 +117,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 
 def reader_for(args: argparse.Namespace, warn: Callable[[str], None]) -> Reader:
-    on_compile(console.note)
+    on_compile(console.note)  # Reading is the first thing to need a kernel.
     return Reader(args.input, settings_from(args), args.topic, warn, args.salvage)
 
 
@@ -129,7 +133,8 @@ def graph_from(reader: Reader) -> PoseGraph:
 
 
 def require_edges(path: Path, graph: PoseGraph) -> None:
-    if len(graph.store) == graph.store.prior_count:
+    edge_count = len(graph.store) - graph.store.prior_count
+    if edge_count == 0:
         vertices = counted(graph.store.nodes, "vertex", "vertices")
         raise InputError(f"{path}: the graph has {vertices} but no edges")
 
@@ -139,6 +144,8 @@ def _flag(name: str) -> str:
 
 
 def _number_within(low: float, high: float) -> Callable[[str], float]:
+    """An argparse type. Its name, `number`, shows in the error for text that is none."""
+
     def number(text: str) -> float:
         if not low <= float(text) <= high:
             raise argparse.ArgumentTypeError(f"must be from {low:g} to {high:g}, not {text}")
@@ -148,14 +155,16 @@ def _number_within(low: float, high: float) -> Callable[[str], float]:
 
 
 def _graph_path(text: str) -> Path:
-    if text.lower().endswith(_BAG_FILES):
+    if text.lower().endswith(_BAG_SUFFIXES):
         raise argparse.ArgumentTypeError("the result is a g2o or TUM file; rcd convert makes bags")
     return _output_path(text)
 
 
 def picture_path(text: str) -> Path:
-    if not text.lower().endswith(_PICTURES):
-        raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURES)}")
+    if not text.lower().endswith(_PICTURE_SUFFIXES):
+        raise argparse.ArgumentTypeError(
+            f"{text} must end in one of {', '.join(_PICTURE_SUFFIXES)}"
+        )
     return _output_path(text)
 
 

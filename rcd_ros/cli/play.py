@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import math
 import signal
 from collections.abc import Iterator
+from contextlib import suppress
 
 from rcd_ros.cli import console, options
 from rcd_ros.formats.adapters.attitudes import Prior
@@ -79,20 +79,21 @@ def _play(args: argparse.Namespace) -> None:
 def _messages(graph: PoseGraph, progress: Progress | None) -> Iterator[bytes | tuple[Prior, float]]:
     """Keyframe by keyframe. A prior and its stamp follow the first edge at its node."""
     store = graph.store
-    waiting = {
+    unsent_priors = {
         row: [(prior, store.stamps[row]) for prior in priors]
         for row, priors in priors_by_row(store).items()
     }
-    numbers, rows = keyframe_order(store)
-    messages = as_odometry(store.table(numbers), store.stamps[rows].tolist())
+    numbers, keyframe_rows = keyframe_order(store)
+    messages = as_odometry(store.table(numbers), store.stamps[keyframe_rows].tolist())
     ends = store.ends_of(numbers)
-    for done, message in enumerate(messages, start=1):
+    for place, message in enumerate(messages):
         yield message
-        for row in ends[done - 1] if waiting else ():
-            yield from waiting.pop(row, [])
+        if unsent_priors:
+            for row in ends[place]:
+                yield from unsent_priors.pop(row, [])
         if progress:
-            progress(done, len(numbers))
-    for priors in waiting.values():
+            progress(place + 1, len(numbers))
+    for priors in unsent_priors.values():  # At nodes without an edge.
         yield from priors
 
 
@@ -103,10 +104,7 @@ def _count(text: str) -> int:
 
 
 def _not_negative(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not value >= 0.0:
-        raise argparse.ArgumentTypeError(f"must be a number from 0 up, not {text}")
-    return value
+    with suppress(ValueError):
+        if float(text) >= 0.0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number from 0 up, not {text}")

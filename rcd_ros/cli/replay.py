@@ -27,13 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    settings, warnings = options.settings_from(args), console.Warnings()
+    settings = options.settings_from(args)
+    warnings = console.Warnings()
     options.check_output(args)
     reader = options.reader_for(args, warnings)
-    engine, removed = PoseEngine(settings, PoseGraph()), list[NodeId]()
+    engine = PoseEngine(settings, PoseGraph())
     load_kernels(settings.robust)
     with console.progress_bar("replaying") as progress:
-        history = _replay(engine, reader.changes(progress), settings.time_budget_ms / 1e3, removed)
+        history, removed = _replay(engine, reader.changes(progress), settings.time_budget_ms / 1e3)
     reader.warn_of_lost(removed, engine.graph)
     options.require_edges(args.input, engine.graph)
 
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         solution = engine.certify()
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    outcome = report.CommandResult(
+    result = report.CommandResult(
         take_snapshot(engine.graph.store, with_noise=True), solution, warnings, reader.remainder
     )
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
@@ -52,19 +53,20 @@ def run(args: argparse.Namespace) -> int:
         "updates": len(history.latencies),
         "latency_ms": {"median": median, "p99": p99, "max": longest},
     }
-    report.finish(args, outcome, lambda: PoseEstimate.solved(solution).poses(), facts, history)
+    report.finish(args, result, lambda: PoseEstimate.solved(solution).poses(), facts, history)
     return 0
 
 
 def _replay(
-    engine: PoseEngine, changes: Iterable[GraphChange], budget: float, removed: list[NodeId]
-) -> History:
-    """One update for each change that changes anything. Nodes that go are added to `removed`."""
+    engine: PoseEngine, changes: Iterable[GraphChange], budget: float
+) -> tuple[History, list[NodeId]]:
+    """One update for each change that has an effect. Also returns the removed nodes."""
     history = History([], [], budget)
+    removed: list[NodeId] = []
     for change in changes:
         started = time.perf_counter()
         if delta := engine.apply(change):
             history.costs.append(engine.update(budget).cost)
             history.latencies.append(time.perf_counter() - started)
             removed += delta.removed_nodes
-    return history
+    return history, removed

@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> int:
             inlier_scale=settings.inlier_scale or None,
             translations=settings.judges_translations,
         )
-    outcome = report.CommandResult(snapshot, solution, warnings, reader.remainder)
+    result = report.CommandResult(snapshot, solution, warnings, reader.remainder)
     report.finish(
-        args, outcome, lambda: PoseEstimate.solved(solution).poses(), {"method": args.method}
+        args, result, lambda: PoseEstimate.solved(solution).poses(), {"method": args.method}
     )
     return 0
 
