@@ -1,8 +1,9 @@
-"""Fixtures for the public pose graphs, and a DDS environment that stays on this machine."""
+"""Markers, fixtures for pose graphs, and a DDS environment that stays on this machine."""
 
 import csv
 import os
 import sys
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -19,6 +20,9 @@ if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
 # Domains above 101 collide with Linux's ephemeral ports, and 0 is where the user's robot is.
 os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 101)
+
+# Kernels that skip the check of their arguments' types for speed make it in the tests.
+os.environ.setdefault("RCD_CHECK_KERNELS", "1")
 
 # Child processes test this checkout too, wherever they start.
 sys.path.insert(0, str(ROOT))
@@ -71,6 +75,15 @@ def messages(monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, folder])
     monkeypatch.setenv("PYTHONPATH", os.environ["PYTHONPATH"] + os.pathsep + folder)
     return lambda package: import_module(f"{package}.msg")
+
+
+@pytest.fixture(scope="session")
+def generated(tmp_path_factory):
+    """Gives the drive of a name in `DRIVES`: its g2o file, and its proven optimum."""
+    from generated_graphs import DRIVES, write_drive
+
+    folder = tmp_path_factory.mktemp("generated")
+    return cache(lambda name: write_drive(folder / f"{name}.g2o", *DRIVES[name]))
 
 
 @pytest.fixture(scope="session")

@@ -221,6 +221,7 @@ def test_a_missing_package_is_named(square, tmp_path, monkeypatch):
     assert status == 2 and "needs the Python package matplotlib" in err
 
 
+@pytest.mark.slow
 def test_solve_imports_nothing_it_does_not_need(square):
     command = [sys.executable, "-X", "importtime", "-m", "rcd_ros", "solve", square]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -229,6 +230,7 @@ def test_solve_imports_nothing_it_does_not_need(square):
     assert not imported & {"rclpy", "rosbags", "matplotlib", "tqdm"}
 
 
+@pytest.mark.slow
 def test_long_work_shows_a_bar_on_a_terminal_only():
     script = (
         "import time\nfrom rcd_ros.cli.console import progress_bar\n"

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 
+@pytest.mark.live
 def test_demo_lessens_the_error_and_warns_of_nothing(tmp_path):
     pytest.importorskip("rclpy")
     from rcd_ros.runtime.jit import COMPILE_NOTICE

@@ -67,6 +67,7 @@ def test_gtsam_needs_seven_iterations_from_our_output(data, tmp_path, name, opti
     assert gtsam_error(tmp_path / "out.g2o", 7) == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "optimum"), [("torus3D", 12117.6), ("sphere_bignoise_vertex3", 1.49417e6)]
 )
@@ -74,6 +75,7 @@ def test_gtsam_stays_far_off_from_the_files_own_vertices(data, name, optimum):
     assert gtsam_error(data / f"{name}.g2o", 40) > 2 * optimum
 
 
+@pytest.mark.slow
 def test_gtsam_loads_our_output_of_every_graph_that_it_loads_itself(data, tmp_path):
     gtsam, loaded = pytest.importorskip("gtsam"), 0
     graphs = (p for p in sorted(data.rglob("*.*")) if p.suffix in (".g2o", ".graph", ".txt"))
@@ -123,6 +125,7 @@ def test_gravity_levels_a_real_drive(data, tmp_path, command):
         assert result["status"] == "certified"
 
 
+@pytest.mark.slow
 def test_the_plot_knows_the_odometry_of_several_robots(data, tmp_path):
     graph = read_graph(data / "field/tunnels.g2o")
     closures = sum(abs(edge.source - edge.target) != 1 for edge in graph.edges)

@@ -84,6 +84,7 @@ def test_mutated_files(tmp_path):
     assert 50 < read < 550
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["mcap", "sqlite3", "ros1"])
 def test_mutated_bags(tmp_path, storage):
     messages = [sm.map_graph([sm.link(1, k + 2, k, sm.STEP, np.eye(6)) for k in range(9)])] * 2
@@ -140,6 +141,7 @@ MESSAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("type_name", MESSAGES)
 @given(drawn=st.data())
 def test_mutated_messages(type_name, drawn):

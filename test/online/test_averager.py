@@ -108,6 +108,7 @@ def test_updated_factor_solves_the_laplacian(seed, nodes, extra):
         np.testing.assert_allclose(graph.differences(vector), graph.differences(x), atol=1e-8)
 
 
+@pytest.mark.slow
 @given(SEEDS, st.integers(2, 25), st.integers(0, 50))
 def test_any_mix_of_edges_withdrawals_and_late_proofs(seed, nodes, extra):
     pairs, quaternions, weights, _ = random_graph(nodes, extra, 0.1, seed)
@@ -229,6 +230,7 @@ def test_refinement_gets_on_between_closures_that_never_pause():
     assert report.cost < 1.1 * averager.update(None).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_a_sliding_window_holds_only_itself_and_stays_optimal(robust):
     averager, rng, edges = Averager(robust=robust), np.random.default_rng(0), {}

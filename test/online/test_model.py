@@ -155,6 +155,7 @@ class Model:
         assert (report.lower_bound or 0.0) <= best.cost + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("with_priors", [False, True])
 @pytest.mark.parametrize("settings", [{}, {"robust": True}, {"method": "rcdl"}], ids=str)

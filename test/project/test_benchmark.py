@@ -17,6 +17,7 @@ from benchmark.report import Findings
 from rcd_ros import simulate
 
 
+@pytest.mark.slow
 def test_compiled_literal_epoch_is_the_dense_formula():
     graph = from_simulation(simulate.sfm_graph(12, 0.4, 0.3))
     a = np.zeros((12, 3, 12, 3))
@@ -53,6 +54,7 @@ def test_measure_sees_memory_that_was_freed_and_cuts_a_long_job_short():
         measure(lambda: time.sleep(60), dict, 0.0, 0.1)
 
 
+@pytest.mark.slow
 def test_quick_run_gives_every_solver_the_same_problem(data, tmp_path):
     pytest.importorskip("gtsam")
     options = ["--quick", "--data", data, "--output", tmp_path]

@@ -5,7 +5,6 @@ import sys
 
 import pytest
 from live import KEEP_ALL, LATCHED, edge_message
-from test_live_systems import start
 
 from rcd_ros.settings import SPECS
 
@@ -22,7 +21,7 @@ def chain(msg, count):
 
 def test_no_publisher_then_several_then_the_one_that_was_asked_for(live, messages):
     msg = messages("rtabmap_msgs")
-    start(live, "rtabmap")
+    live.start_for("rtabmap")
     live.listen("rcd/graph", msg.MapGraph)
     live.listen("only/subscribed", msg.MapGraph)
     live.report(saying("/mapGraph has no publisher", "no other topic carries"), level="warn")
@@ -36,7 +35,7 @@ def test_no_publisher_then_several_then_the_one_that_was_asked_for(live, message
 
 def test_a_substitute_is_named_and_gives_way(live, messages):
     msg = messages("rtabmap_msgs")
-    start(live, "rtabmap")
+    live.start_for("rtabmap")
     substitute = live.publisher(msg.MapGraph, "/rtabmap/mapGraph", LATCHED)
     substitute.publish(chain(msg, 3))
     live.report(edges=3, level="ok")
@@ -50,7 +49,7 @@ def test_hydra_is_heard_on_pose_graph_incremental_too(live, messages):
     msg = messages("pose_graph_tools_msgs")
     live.client.create_publisher(msg.PoseGraph, "pose_graph", KEEP_ALL)
     publisher = live.client.create_publisher(msg.PoseGraph, "pose_graph_incremental", KEEP_ALL)
-    start(live, "hydra")
+    live.start_for("hydra")
     live.until(publisher.get_subscription_count)
     publisher.publish(msg.PoseGraph(edges=[msg.PoseGraphEdge(key_from=4, key_to=5)]))
     live.report(edges=1)
@@ -58,7 +57,7 @@ def test_hydra_is_heard_on_pose_graph_incremental_too(live, messages):
 
 def test_the_tf_tree_is_no_substitute(live, messages):
     live.client.create_publisher(messages("tf2_msgs").TFMessage, "/tf", KEEP_ALL)
-    start(live, "tf_batch")
+    live.start_for("tf_batch")
     live.report(saying("no other topic carries tf2_msgs/msg/TFMessage"), level="warn")
 
 

@@ -16,17 +16,8 @@ from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Imu
 
-from rcd_ros.ros.presets import launch_parameters, preset_topic
-
 Measurement = namedtuple("Measurement", "i j translation quaternion information")
-GARAGE = "parking-garage.g2o"
 WRONG = Measurement(3, 700, (0, 0, 0), yaw(100), 100 * np.eye(6))
-
-
-def start(live, source, **parameters):
-    """As the launch file does."""
-    parameters.update(launch_parameters({"source": source}))
-    live.start("-r", f"graph:={preset_topic(source)}", **parameters)
 
 
 def measurements(path):
@@ -101,18 +92,19 @@ def map_graph(msg, edges):
     ],
 )
 def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(
-    live, messages, data, optima, source, name, topic, qos
+    live, messages, generated, source, name, topic, qos
 ):
     msg = messages("rtabmap_msgs")
-    edges = measurements(data / GARAGE)
-    start(live, source)
+    path, optimum = generated("long")
+    edges = measurements(path)
+    live.start_for(source)
     solved = live.listen("rcd/graph", msg.MapGraph)
     publisher = live.publisher(getattr(msg, name), topic, qos)
-    for held in (edges[:2000], [*edges, WRONG], edges):
+    for held in (edges[: len(edges) // 3], [*edges, WRONG], edges):
         graph = map_graph(msg, held)
         publisher.publish(graph if name == "MapGraph" else msg.MapData(graph=graph))
         live.report(edges=len(held), skipped_edges=1)
-    expect_optimum(live, optima[GARAGE])
+    expect_optimum(live, optimum)
 
     wanted = pytest.approx(unit_cost(edges, published_quaternions(live, len(edges))), rel=1e-3)
 
@@ -129,7 +121,7 @@ def test_rtabmap_graph_loses_a_false_closure_and_comes_back_solved(
 
 def test_rtabmap_without_latching_is_heard_too(live, messages):
     msg = messages("rtabmap_msgs")
-    start(live, "rtabmap")
+    live.start_for("rtabmap")
     live.publisher(msg.MapGraph, "mapGraph", KEEP_ALL).publish(map_graph(msg, [WRONG]))
     live.report(edges=1, level="ok")
 
@@ -137,7 +129,7 @@ def test_rtabmap_without_latching_is_heard_too(live, messages):
 def test_rtabmaps_path_is_in_its_frame_and_order_and_has_no_landmarks(live, messages):
     truth, tag = rtabmap.ring(12), rtabmap.placed(40, (1.0, 2.0, 0.5))
     kind = messages("rtabmap_msgs").MapGraph
-    start(live, "rtabmap")
+    live.start_for("rtabmap")
     paths = live.listen("rcd/path", Path)
     publisher = live.publisher(kind, "/rtabmap/mapGraph", LATCHED)
     for count, (links, given) in enumerate(rtabmap.sessions(truth), start=1):
@@ -167,10 +159,11 @@ def kimera_edge(msg, edge, kind=None):
     return message
 
 
-def test_kimera_increments_reject_a_closure_and_come_back_solved(live, messages, data, optima):
+def test_kimera_increments_reject_a_closure_and_come_back_solved(live, messages, generated):
     msg = messages("pose_graph_tools_msgs")
-    edges = measurements(data / GARAGE)
-    start(live, "kimera")
+    path, optimum = generated("long")
+    edges = measurements(path)
+    live.start_for("kimera")
     solved = live.listen("rcd/graph", msg.PoseGraph)
     publisher = live.publisher(msg.PoseGraph, "/kimera_vio_ros/pose_graph_incremental", KEEP_ALL)
     sent = [kimera_edge(msg, edge) for edge in [*edges, WRONG]]
@@ -179,7 +172,7 @@ def test_kimera_increments_reject_a_closure_and_come_back_solved(live, messages,
     live.report(edges=len(edges) + 1)
     rejection = kimera_edge(msg, WRONG, msg.PoseGraphEdge.REJECTED_LOOPCLOSE)
     publisher.publish(msg.PoseGraph(edges=[rejection]))
-    expect_optimum(live, optima[GARAGE])
+    expect_optimum(live, optimum)
 
     wanted = pytest.approx(unit_cost(edges, published_quaternions(live, len(edges))), rel=1e-3)
 
@@ -195,11 +188,12 @@ def test_kimera_increments_reject_a_closure_and_come_back_solved(live, messages,
         assert np.allclose(edge.covariance, original.covariance, rtol=1e-6)
 
 
-def test_two_hydra_robots_whole_graphs_join_and_part(live, messages, data, optima):
+def test_two_hydra_robots_whole_graphs_join_and_part(live, messages, generated):
     msg = messages("pose_graph_tools_msgs")
-    edges, optimum = measurements(data / "smallGrid3D.g2o"), optima["smallGrid3D.g2o"]
+    path, optimum = generated("short")
+    edges = measurements(path)
     live.client.create_publisher(msg.PoseGraph, "/hydra/backend/mesh_graph", 10)
-    start(live, "hydra")
+    live.start_for("hydra")
     publisher = live.publisher(msg.PoseGraph, "/hydra/backend/pose_graph", QoSProfile(depth=10))
     first, second = ([kimera_edge(msg, edge) for edge in edges] for _ in range(2))
     for edge in second:
@@ -218,13 +212,14 @@ def test_two_hydra_robots_whole_graphs_join_and_part(live, messages, data, optim
 
 
 def test_slam_toolbox_graph_latched_before_the_node_starts_and_its_events(
-    live, messages, data, optima
+    live, messages, generated
 ):
     msg = messages("slam_toolbox")
     if not hasattr(msg, "PoseGraph"):
         pytest.skip("this slam_toolbox is too old to publish its graph")
     graph = msg.PoseGraph()
-    for edge in measurements(data / "intel.g2o"):
+    path, optimum = generated("planar")
+    for edge in measurements(path):
         shift, turn = edge.information[:2, :2], edge.information[2, 2]
         covariance = block_diag(np.linalg.inv(shift), 1 / turn).ravel()
         graph.edges.append(msg.GraphEdge(source_id=edge.i, target_id=edge.j, covariance=covariance))
@@ -232,47 +227,49 @@ def test_slam_toolbox_graph_latched_before_the_node_starts_and_its_events(
     late = [graph.edges.pop() for _ in range(3)]
     publisher = live.client.create_publisher(msg.PoseGraph, "/slam_toolbox/pose_graph", LATCHED)
     publisher.publish(graph)
-    start(live, "slam_toolbox")
+    live.start_for("slam_toolbox")
     events = live.publisher(msg.NewNodeEvent, "/slam_toolbox/new_node_event", QoSProfile(depth=10))
     for edge in late:
         events.publish(msg.NewNodeEvent(new_node_id=edge.target_id, edge=edge))
-    expect_optimum(live, optima["intel.g2o"])
+    expect_optimum(live, optimum)
     graph.edges += late
     publisher.publish(graph)
     live.report(messages=5, level="ok")
-    expect_optimum(live, optima["intel.g2o"])
+    expect_optimum(live, optimum)
 
 
 @pytest.mark.parametrize("topic", ["/cslam/viz/pose_graph", "/cslam/pose_graph"])
-def test_swarm_slams_robots_merge(live, messages, data, optima, topic):
+def test_swarm_slams_robots_merge(live, messages, generated, topic):
     msg = messages("cslam_common_interfaces")
     graphs = [msg.PoseGraph(robot_id=robot) for robot in range(3)]
-    for edge in measurements(data / "smallGrid3D.g2o"):
+    path, optimum = generated("short")
+    for edge in measurements(path):
         ends = [divmod(node, 42) for node in edge[:2]]
         source, target = (msg.MultiRobotKey(robot_id=r, keyframe_id=k) for r, k in ends)
         sigmas = np.roll(np.diag(edge.information) ** -0.5, 3)
         sent = msg.PoseGraphEdge(key_from=source, key_to=target, noise_std=sigmas)
         fill(sent.measurement, edge)
         graphs[min(ends)[0]].edges.append(sent)
-    start(live, "cslam")
+    live.start_for("cslam")
     publisher = live.publisher(msg.PoseGraph, topic, QoSProfile(depth=100))
     for graph in graphs[::-1] * 2:
         publisher.publish(graph)
-    expect_optimum(live, optima["smallGrid3D.g2o"])
+    expect_optimum(live, optimum)
     assert {"41", "1:0", "2:40"} <= set(live.estimate().joint_names)
 
 
-def test_tf_messages_are_batches_of_edges(live, messages, data, optima):
+def test_tf_messages_are_batches_of_edges(live, messages, generated):
     msg = messages("tf2_msgs")
-    edges = measurements(data / GARAGE)
-    start(live, "tf_batch", weights="unit")
+    path, optimum = generated("long")
+    edges = measurements(path)
+    live.start_for("tf_batch", weights="unit")
     publisher = live.publisher(msg.TFMessage, "graph")
     transforms = [edge_message(edge.i, edge.j, edge.quaternion, edge.translation) for edge in edges]
     for first in range(0, len(edges), 500):
         publisher.publish(msg.TFMessage(transforms=transforms[first : first + 500]))
-    expect_optimum(live, optima[GARAGE], "unit")
+    expect_optimum(live, optimum, "unit")
     cost = unit_cost(edges, published_quaternions(live, len(edges)))
-    assert cost == pytest.approx(optima[GARAGE]["unit"], rel=1e-6)
+    assert cost == pytest.approx(optimum["unit"], rel=1e-6)
 
 
 def test_gravity_on_attitudes_brings_a_real_drive_within_half_a_degree(live, data):

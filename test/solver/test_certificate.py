@@ -103,6 +103,7 @@ def check_against_eigenvalues_and_restarts(edges, priors):
         assert judged.status != "certified" or other.cost <= reached * (1 + 1e-6) + 1e-15 * total
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(SEEDS, st.integers(2, 12), st.integers(1, 30), SIGMAS)
 def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma):
@@ -110,6 +111,7 @@ def test_certificate_against_eigenvalues_and_restarts(seed, nodes, extra, sigma)
     check_against_eigenvalues_and_restarts(edges, {"gravity": [], "priors": []})
 
 
+@pytest.mark.slow
 @given(
     SEEDS, st.integers(1, 12), st.sampled_from([0, 1, 5, 30]), SIGMAS, SIGMAS, KINDS, st.booleans()
 )
@@ -227,6 +229,7 @@ def test_residual_bound_is_below_every_cost(seed, nodes, sigma, jitter):
         assert bound == pytest.approx(best.cost, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(SEEDS, st.integers(3, 150), st.sampled_from([0.3, 1, 4]), st.booleans())
 def test_fiedler_value_is_never_overstated(seed, nodes, fullness, unit):
     pairs, quaternions, weights, _ = random_graph(nodes, int(fullness * nodes**2 / 4), 0.0, seed)
@@ -276,6 +279,7 @@ def test_a_light_component_in_a_local_minimum_is_not_hidden_by_a_heavy_one():
     assert freed.residuals[:8].max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MIT.g2o", "kitti_05.g2o", "parking-garage.g2o"])
 def test_certified_from_ten_random_starts(data, optima, name):
     edges = arrays_of(data / name)

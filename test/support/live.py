@@ -24,6 +24,7 @@ from sensor_msgs.msg import MultiDOFJointState
 from std_srvs.srv import Trigger
 
 from rcd_ros.ros.latched import LATCHED
+from rcd_ros.ros.presets import launch_parameters, preset_topic
 
 PATIENCE = 180.0  # seconds; the first node may have to compile
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL)
@@ -106,6 +107,11 @@ class Live:
         self.reports.clear()
         self.process = self.spawn(*ros_arguments, **options)
         self.until(lambda: self.log.count(": ready") > before)
+
+    def start_for(self, source, **parameters):
+        """Start the node as the launch file does for this `source`."""
+        parameters.update(launch_parameters({"source": source}))
+        self.start("-r", f"graph:={preset_topic(source)}", **parameters)
 
     def stop(self, number=signal.SIGINT):
         process, self.process = self.process, None
