@@ -30,7 +30,7 @@ from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
 from benchmark.report import Findings, Options, Row, markdown
 from rcd_ros.errors import RcdError
-from rcd_ros.runtime.jit import on_compile
+from rcd_ros.runtime.warmup import warm_up
 
 ROOT = Path(__file__).resolve().parents[1]
 SECTIONS = {
@@ -144,8 +144,7 @@ def main() -> int:
     arguments.output.mkdir(parents=True, exist_ok=True)
     print(markdown([_machine()]))
     print("\nMB: growth of peak memory in the call. excess: cost / optimum - 1.")
-    on_compile(print)
-    startup.load_kernels()
+    warm_up(print)
     names = arguments.sections or [name for name in SECTIONS if name != "soak"]
     results = [_run_section(name, options, arguments.output) for name in names]
     targets = [target for findings, _ in results for target in findings.targets]

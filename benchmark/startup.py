@@ -10,17 +10,9 @@ import tempfile
 import time
 
 from benchmark.report import Findings, Options
-from rcd_ros import Averager
-from rcd_ros.runtime.warmup import warm_up
 
 IMPORTS = ["-c", "import numba, scipy.sparse.linalg"]
 EVERY_KERNEL = ["-m", "rcd_ros", "compile"]
-
-
-def load_kernels() -> None:
-    """What the node does before it is ready."""
-    warm_up()
-    Averager()
 
 
 def run(options: Options, findings: Findings) -> None:

@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-import rcd_ros
 from rcd_ros.cli import console, options
 from rcd_ros.errors import RcdError
 from rcd_ros.formats import write_result
@@ -63,7 +62,6 @@ def run(args: argparse.Namespace) -> int:
     closures = np.count_nonzero(~simulation.odometry)
     print(f"A simulated drive: {_KEYFRAMES:,} keyframes, {closures:,} loop closures.", flush=True)
     warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.
-    rcd_ros.Averager()
     before = _odometry_alone(simulation)
     after, reports = _drive_the_node(before, edges)
     truth = _truth(simulation)

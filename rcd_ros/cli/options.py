@@ -14,7 +14,7 @@ from rcd_ros.formats import Reader
 from rcd_ros.formats.text import STANDARD_STREAM, counted
 from rcd_ros.formats.writing import BACKENDS
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.runtime.jit import on_compile
+from rcd_ros.runtime.notice import on_compile
 from rcd_ros.settings import SPECS, Settings
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")

@@ -15,7 +15,7 @@ from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.pose_engine import PoseEngine
-from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.runtime import warmup
 from rcd_ros.solver.poses.estimate import PoseEstimate
 
 
@@ -32,7 +32,8 @@ def run(args: argparse.Namespace) -> int:
     options.check_output(args)
     reader = options.reader_for(args, warnings)
     engine = PoseEngine(settings, PoseGraph())
-    load_kernels(settings.robust)
+    warmup.load(warmup.Stage.KEYFRAMES)
+    warmup.load_for_updates(settings.robust)
     with console.progress_bar("replaying") as progress:
         history, removed = _replay(engine, reader.changes(progress), settings.time_budget_ms / 1e3)
     reader.warn_of_lost(removed, engine.graph)

@@ -23,7 +23,7 @@ from rcd_ros.graph.store import Store
 from rcd_ros.online.connectivity import LEFT_OUT, NOT_ADDED
 from rcd_ros.online.engine import Engine
 from rcd_ros.runtime.jit import Array
-from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.runtime.warmup import load_for_updates
 from rcd_ros.solver.checks import (
     check_ends,
     check_size,
@@ -52,8 +52,7 @@ class Averager(Engine):
         self, robust: bool = False, inlier_scale: float | None = None, method: str = "auto"
     ) -> None:
         super().__init__(Store(), method, robust, inlier_scale, translations=True)
-        load_kernels(robust)
-        digest_of_edge(IDENTITY, UNMARKED, NO_TRANSLATION)  # Loads this kernel too.
+        load_for_updates(robust)
 
     def add_node(self, node: NodeId, quaternion_xyzw: Any = None) -> None:
         """Declare a node, and where it stays if it is its component's first. Optional."""
@@ -87,7 +86,7 @@ class Averager(Engine):
         weight is one over its variance.
         """
         # This takes a few microseconds, so the usual path makes as few calls as it can.
-        store, gate = self._store, self._inliers
+        store, gate = self._store, self._gate
         try:
             i, j = checked_id(i), checked_id(j)
             check_ends(i, j)

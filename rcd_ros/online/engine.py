@@ -65,7 +65,7 @@ class Engine:
         self._store = store
         self._estimate = Estimate(store, method)
         # With `robust`, the gate decides which loop closures are inliers.
-        self._inliers = ClosureGate(self._estimate, scale, translations) if robust else None
+        self._gate = ClosureGate(self._estimate, scale, translations) if robust else None
         self._has_new_edges = False  # Since the last update.
         self._tried_revision = 0  # The estimate's latest revision that a proof was tried for.
         self._escapes = 0
@@ -74,7 +74,7 @@ class Engine:
     @property
     def warnings(self) -> tuple[str, ...]:
         """With `robust`, the doubts about its latest verdict."""
-        return self._inliers.warnings if self._inliers else ()
+        return self._gate.warnings if self._gate else ()
 
     def update(self, budget: float | None = 0.02) -> Report:
         """Work until converged, or for `budget` seconds. The next call goes on from there.
@@ -105,7 +105,7 @@ class Engine:
 
     def _work_one_slice(self) -> bool:
         """The steps of an update, the most pressing first. False when none is left."""
-        estimate, gate = self._estimate, self._inliers
+        estimate, gate = self._estimate, self._gate
         if gate and gate.enforcing:
             gate.step()  # Finish letting in and leaving out what a review has decided.
         elif estimate.seeds:
@@ -136,7 +136,7 @@ class Engine:
 
     def _status_and_bound(self, cost: float) -> tuple[str, float | None]:
         """There is no bound while the edges to keep are not settled."""
-        estimate, gate = self._estimate, self._inliers
+        estimate, gate = self._estimate, self._gate
         bound = estimate.lower_bound
         if gate and gate.busy:
             return IN_PROGRESS, None
@@ -167,7 +167,7 @@ class Engine:
             snapshot=snapshot,
             solved_rotations=rotations,
             warnings=self.warnings,
-            inlier_scale=self._inliers.scale if self._inliers else None,
+            inlier_scale=self._gate.scale if self._gate else None,
         )
 
     def certify(self, pause: Callable[[], object] | None = None) -> Solution:
@@ -183,7 +183,7 @@ class Engine:
     def certification(self) -> Certification | None:
         """A snapshot whose `run` may be called in any thread. None if this graph was tried."""
         self._reconnect()
-        gate = self._inliers
+        gate = self._gate
         review = gate.review() if gate and not gate.reviewed else None
         if self._tried_revision == self._estimate.revision and review is None:
             return None
@@ -195,10 +195,10 @@ class Engine:
         if job.owner is not estimate or job.outcome is None:
             raise InputError("merge takes a certification of this averager that has run to its end")
         self._reconnect()
-        if job.review is None or self._inliers is None:
+        if job.review is None or self._gate is None:
             return self._merge(job, job.revision)
         unchanged = job.revision == estimate.revision
-        if self._inliers.adopt(job.review):  # The graph is now the job's, with what came since.
+        if self._gate.adopt(job.review):  # The graph is now the job's, with what came since.
             # Enforcing the review raises the revision, but the job has seen those changes.
             self._merge(job, estimate.revision if unchanged else job.revision)
         return True
@@ -224,7 +224,7 @@ class Engine:
 
     def _admit(self, numbers: Array) -> None:
         """Take up edges that have just been added to the store. A gate holds back the closures."""
-        estimate, gate = self._estimate, self._inliers
+        estimate, gate = self._estimate, self._gate
         numbers = np.ascontiguousarray(numbers, np.int64)
         if len(numbers) > 0:
             self._has_new_edges = True
@@ -246,8 +246,8 @@ class Engine:
 
     def _remove_edge(self, number: int) -> None:
         """Remove the edge or the prior with this number."""
-        if self._inliers:
-            self._inliers.note_withdrawal(number)
+        if self._gate:
+            self._gate.note_withdrawal(number)
         if self._store.is_prior(number):
             self._estimate.remove_prior(number)
         elif self._store.is_kept(number):
@@ -261,5 +261,5 @@ class Engine:
 
     def _reconnect(self) -> None:
         """Where removals have cut the graph, let rejected edges join it again."""
-        if self._inliers:
-            self._inliers.reconnect()
+        if self._gate:
+            self._gate.reconnect()

@@ -47,7 +47,7 @@ class PoseEngine(Engine):
     """Its positions are the last ones solved for, continued along the newer edges."""
 
     def __init__(self, settings: Settings, graph: PoseGraph) -> None:
-        """It takes up what `graph` holds already. Call `load_kernels` before timing an update."""
+        """It takes up what `graph` holds already. Run the warm-up before timing an update."""
         store = graph.store
         scale = settings.inlier_scale or None  # The setting is zero for "fit it".
         super().__init__(
@@ -60,7 +60,6 @@ class PoseEngine(Engine):
         self._moves = 0  # Counts the changes of the graph that may move old nodes.
         self._solved_version = self.version  # The one that the positions were solved for.
         self._take_up(store.by_arrival(), store.by_arrival(priors=True), first_age=store.next_age)
-        self._place(np.empty(0, np.int64))  # This loads its kernel.
 
     @property
     def version(self) -> tuple:

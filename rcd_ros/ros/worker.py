@@ -18,8 +18,6 @@ from enum import Enum, auto
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError
 from rcd_ros.formats import write_graph
-from rcd_ros.geometry.poses import IDENTITY_POSE
-from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.pose_engine import PoseEngine
@@ -31,8 +29,7 @@ from rcd_ros.ros.inputs.sources import Source
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.ros.storage import GraphStorage
-from rcd_ros.runtime.jit import on_compile
-from rcd_ros.runtime.online_warmup import load_kernels
+from rcd_ros.runtime.notice import on_compile
 from rcd_ros.runtime.process import freeze_live_objects
 from rcd_ros.runtime.warmup import warm_up
 
@@ -141,11 +138,7 @@ class Worker:
         self._engine = PoseEngine(self._parameters.current, self._graph)
         if resumed:  # Its first estimate need not wait for the other kernels.
             self._publish_resumed()
-        load_kernels(self._parameters.current.robust)
         warm_up(tell)
-        PoseGraph().apply(
-            GraphChange([EdgeBuilder().edge(0, 1, IDENTITY_POSE, tell)])
-        )  # Intake too.
         self._health.clear("compiling")
         freeze_live_objects()
         if not resumed:

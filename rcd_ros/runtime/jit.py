@@ -1,65 +1,39 @@
-"""How kernels are compiled, and where the compiled code is kept."""
+"""The decorators that turn a function into a kernel: machine code, compiled by numba.
+
+Two environment variables help to debug one:
+
+    NUMBA_DISABLE_JIT=1   Kernels run as plain Python, so `print` and `pdb` work inside them.
+    RCD_CHECK_KERNELS=1   A `frequent` kernel refuses other types than those of its first call.
+"""
 
 from __future__ import annotations
 
-import hashlib
 import os
-import re
-import tempfile
 from collections.abc import Callable
-from functools import cache, partial, update_wrapper
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from functools import partial, update_wrapper, wraps
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
 from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
+
+from rcd_ros.runtime.cache import KernelCache
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-adds only. The rest of `fastmath` would break NaN checks and rounding bounds.
-# Without numba's runtime a kernel cannot allocate, and need not count references to its arrays.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "_nrt": False, "error_model": "numpy"}
+_config: Any = numba.config
+RUNS_AS_PYTHON = bool(_config.DISABLE_JIT)
+_CHECKS_TYPES = os.environ.get("RCD_CHECK_KERNELS", "") not in ("", "0")
 
-COMPILE_NOTICE = "Compiling the solver for this machine. This happens once, in under a minute."
-
-
-@cache
-def _sources(module: str) -> frozenset[bytes]:
-    """The text of `module` if it has compiled code, and that of all such modules that it uses."""
-    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
-    text = path.read_bytes() if path.is_file() else b""
-    if not re.search(rb"^@(kernel|frequent|inlined)", text, re.MULTILINE):
-        return frozenset()
-    used = re.findall(r"^from (rcd_ros[\w.]*) import", text.decode(), re.MULTILINE)
-    return frozenset([text]).union(*map(_sources, used))
-
-
-@cache
-def cache_folder(module: str) -> str | None:
-    """A writable folder for the compiled code of `module`, or None if there is none.
-
-    numba checks only the file of the function it loads, not those of the functions it calls, so
-    the folder is named after all their sources. It is never inside the installation.
-    """
-    digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *sorted(_sources(module))]))
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    uid = os.getuid() if hasattr(os, "getuid") else 0
-    bases = [Path(base, "rcd_ros") for base in (os.environ.get("NUMBA_CACHE_DIR"), user) if base]
-    for base in [*bases, Path(tempfile.gettempdir(), f"rcd_ros-{uid}")]:
-        folder = base / digest.hexdigest()[:16]
-        try:
-            base.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if base.stat().st_uid != uid:
-                continue  # Cached code is executed, so it must be the user's own.
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
+_OPTIONS: dict[str, Any] = {
+    # Fused multiply-adds only. The rest of `fastmath` would break NaN checks and rounding bounds.
+    "fastmath": {"contract"},
+    # Without numba's runtime a kernel cannot allocate, and need not count references to arrays.
+    "_nrt": False,
+    "error_model": "numpy",  # Dividing by zero gives infinity or NaN, and raises nothing.
+}
 
 
 def kernel(function: Function) -> Function:
@@ -67,31 +41,23 @@ def kernel(function: Function) -> Function:
 
     Kernels allocate nothing and validate nothing: their callers do both.
     """
-    folder = cache_folder(function.__module__)
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
-    try:
-        options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        compiled: Any = numba.njit(**options)(function)
-    finally:
-        config.CACHE_DIR = previous
-    return cast(Function, compiled)
+    if RUNS_AS_PYTHON:
+        return _as_python(function)
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def frequent(function: Function) -> Function:
-    """A `kernel` for calls of microseconds, which is what checking the arguments' types takes.
+    """A `kernel` for calls of microseconds, which is what finding the arguments' types takes.
 
-    So every call must pass the types and layouts of the first. Other kernels may call it too.
+    It finds them once. So every call must pass the types and layouts of the first, or memory is
+    misread. Other kernels may call it too, with any types.
     """
-    compiled: Any = kernel(function)
-
-    def first_call(*arguments: Any) -> Any:
-        entry = compiled.compile(tuple(map(numba.typeof, arguments)))
-        call.__setstate__((entry, (), None, vars(call)))  # Later calls pass through no Python.
-        return entry(*arguments)
-
-    call: Any = update_wrapper(partial(first_call), function)
-    call.first_call = first_call  # It must outlive being replaced, as it is running then.
+    if RUNS_AS_PYTHON:
+        return _as_python(function)
+    call = _FrequentCall(function)
     options: Any = {"forceinline": True, **_OPTIONS}
     overload(call, jit_options=options, strict=False)(lambda *_: function)
     return cast(Function, call)
@@ -109,26 +75,75 @@ def inlined_unfused(function: Function) -> Function:
     return function
 
 
-class _Notice(event.Listener):
-    tell: Callable[[str], object] | None = None
+class _FrequentCall(partial):
+    """Passes its calls on: the first to `_first_call`, and the others to the machine code.
 
-    def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith("rcd_ros.")
-        if ours and self.tell is not None:
-            tell, self.tell = self.tell, None
-            tell(COMPILE_NOTICE)
+    It is a `partial` because that passes a call on in C. A `__call__` in Python would take as long
+    as many of the kernels do.
+    """
 
-    def on_end(self, ended: Any) -> None:
-        pass
+    def __new__(cls, function: Callable[..., Any]) -> _FrequentCall:
+        return super().__new__(cls, function)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._dispatcher: Any = kernel(function)
+        self._first_target = self._first_call  # It is replaced while it runs, and must live on.
+        self._pass_calls_to(self._first_target)
+
+    def __get__(self, instance: object, owner: type | None = None) -> _FrequentCall:
+        """numba keeps this in a class, where Python 3.14 would make a method of a `partial`."""
+        return self
+
+    def _first_call(self, *arguments: Any) -> Any:
+        machine_code = self._dispatcher.compile(_types_of(arguments))
+        if _CHECKS_TYPES:
+            # The dispatcher finds the types of each call, and would compile for any new ones.
+            self._dispatcher._compile_for_args = self._refuse
+            self._pass_calls_to(self._dispatcher)
+        else:
+            self._pass_calls_to(machine_code)
+        return self(*arguments)
+
+    def _pass_calls_to(self, target: Callable[..., Any]) -> None:
+        """Unpickling is the only way to change the function of a `partial`."""
+        unpickle: Any = partial.__setstate__  # type: ignore[attr-defined]
+        unpickle(self, (target, (), None, vars(self)))
+
+    def _refuse(self, *arguments: Any) -> NoReturn:
+        function = self._dispatcher.py_func
+        names = function.__code__.co_varnames
+        first_types = self._dispatcher.signatures[0]
+        differences = [
+            f"`{name}` is {found}, and was {first}"
+            for name, first, found in zip(names, first_types, _types_of(arguments), strict=False)
+            if found != first
+        ]
+        raise TypeError(
+            f"the frequent kernel {function.__module__}.{function.__name__} must always get the "
+            f"types and layouts of its first call, but {'; '.join(differences)}"
+        )
 
 
-@cache
-def _notice() -> _Notice:
-    listener = _Notice()
-    event.register("numba:compile", listener)
-    return listener
+def _types_of(arguments: tuple) -> tuple:
+    return tuple(map(numba.typeof, arguments))
 
 
-def on_compile(notify: Callable[[str], object]) -> None:
-    """Have `notify(text)` called once, if a kernel turns out not to be in the cache."""
-    _notice().tell = notify
+def _as_python(function: Function) -> Function:
+    """`function`, with the manners of a compiled kernel.
+
+    Its integers wrap round without a warning, as the hashes need, and it returns Python's numbers.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _with_python_numbers(function(*arguments))
+
+    return cast(Function, call)
+
+
+def _with_python_numbers(result: Any) -> Any:
+    if type(result) is tuple:
+        return tuple(map(_with_python_numbers, result))
+    return result.item() if isinstance(result, np.generic) else result

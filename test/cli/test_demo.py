@@ -10,7 +10,7 @@ import pytest
 @pytest.mark.live
 def test_demo_lessens_the_error_and_warns_of_nothing(tmp_path):
     pytest.importorskip("rclpy")
-    from rcd_ros.runtime.jit import COMPILE_NOTICE
+    from rcd_ros.runtime.notice import COMPILE_NOTICE
 
     picture = tmp_path / "demo.png"
     command = [sys.executable, "-m", "rcd_ros", "demo", "--plot", picture]

@@ -12,6 +12,8 @@ from graph_text import SQUARE
 import rcd_ros
 from rcd_ros import simulate
 
+pytestmark = pytest.mark.slow  # It compiles every kernel.
+
 COMMANDS = """
 import sys
 from rcd_ros.cli.main import main

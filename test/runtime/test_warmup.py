@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SOLVES = """
 import sys
 import numpy as np
@@ -32,5 +34,6 @@ assert len(before) > 20 and loaded() == before, loaded() - before
 """
 
 
+@pytest.mark.slow
 def test_nothing_compiles_in_a_solve_after_warm_up():
     subprocess.run([sys.executable, "-c", SOLVES], check=True)

@@ -101,20 +101,22 @@ def python(code, **variables):
     return done.stdout.decode()
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached_even_without_a_writable_home(tmp_path):
     (tmp_path / "file").touch()  # No folder can be made below a file, even by root.
     places = {"XDG_CACHE_HOME": str(tmp_path / "file"), "NUMBA_CACHE_DIR": "", "TMPDIR": tmp_path}
     code = """
-from rcd_ros.runtime import jit
+from rcd_ros.runtime import notice
 from rcd_ros.solver.descent import lbfgs
 import numpy
-jit.on_compile(print)
+notice.on_compile(print)
 lbfgs.inner(3, numpy.ones(3), numpy.ones(3))"""
     assert "Compiling" in python(code, **places)
     assert python(code, **places) == ""
     assert list(tmp_path.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_no_update_has_to_load_a_kernel(robust):
     code = f"""

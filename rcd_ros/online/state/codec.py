@@ -134,11 +134,6 @@ def read(
     return changes, keys[~is_prior].tolist() + keys[is_prior].tolist()
 
 
-def load_kernel() -> None:
-    """Load or compile the scanner, ahead of its first use."""
-    _scan([])
-
-
 def _verify_checksums(rows: StoredRows) -> None:
     if len(rows.texts) != len(rows.keys) or list(map(zlib.crc32, rows.texts)) != rows.checksums:
         raise ValueError("a record does not match its checksum")

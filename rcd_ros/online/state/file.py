@@ -27,6 +27,7 @@ from rcd_ros.errors import StateError
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.state import codec
+from rcd_ros.runtime import warmup
 from rcd_ros.settings import Settings
 
 FORMAT = 2
@@ -164,7 +165,7 @@ class StateFile:
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         with self._transaction(), ThreadPoolExecutor(1) as pool:
             if self.path.stat().st_size > _LARGE_FILE:
-                pool.submit(codec.load_kernel)
+                pool.submit(warmup.load, warmup.Stage.STATE_FILE)
             if self._is_new():
                 for statement in _SCHEMA:
                     self._db.execute(statement)

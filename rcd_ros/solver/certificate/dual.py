@@ -158,11 +158,16 @@ class Dual:
         self._pinned_rows = world.pinned_rows(pattern)
 
         self.errors = residuals(graph, world.rotations(rotations))  # (m, 4) each edge's `E`
-        self.pulls = np.zeros((graph.nodes, 3, 3))  # `P_i`, the sum of the node's blocks of `A`
+        self.row_sums = np.zeros((graph.nodes, 3, 3))  # `P_i`, the sum of the node's blocks of `A`
         self.degrees = np.zeros(graph.nodes)  # `d_i`
         self.costs = np.zeros(graph.nodes)  # Of the edges that leave each node.
         _add_node_sums(
-            graph.links, self.errors, self.first_gravity_edge, self.pulls, self.degrees, self.costs
+            graph.links,
+            self.errors,
+            self.first_gravity_edge,
+            self.row_sums,
+            self.degrees,
+            self.costs,
         )
         self.cost = float(self.costs.sum())
 
@@ -196,7 +201,7 @@ class Dual:
         if not (yield from self.factor.compute(diagonal, persist)):
             return np.full(self.graph.nodes, math.inf)
         gradient = diagonal  # Its memory is free for `G` now.
-        _take_part(self.pulls, _SKEW, gradient)
+        _take_part(self.row_sums, _SKEW, gradient)
         # A world with gravity alone keeps only its z row. Its multiplier is then the one number
         # `P_zz`, which leaves `P_zx` and `P_zy` in full, where the skew part has half of each.
         gradient[self.original.nodes :] *= 2.0
@@ -219,8 +224,8 @@ class Dual:
 
     def multipliers(self) -> Array:
         """The (n, 3, 3) diagonal blocks of `S`: `Lambda_i = sym(P_i)`."""
-        blocks = np.empty_like(self.pulls)
-        _take_part(self.pulls, _SYMMETRIC, blocks)
+        blocks = np.empty_like(self.row_sums)
+        _take_part(self.row_sums, _SYMMETRIC, blocks)
         return blocks
 
     def connection(self) -> Array:

@@ -54,7 +54,7 @@ class Proof:
     def check(self) -> Sliced[None]:
         """Bound the cost from below, with the cheapest test that certifies."""
         graph = self.graph
-        if graph.priors is not None:  # The bounds are tightest where the priors' pulls cancel.
+        if graph.priors is not None:  # The bounds are tightest where the priors' torques cancel.
             self.descent.replace_rotations(regauge(graph, self.descent.rotations))
         rotations = self.descent.rotations
         self._dual = None
@@ -103,7 +103,7 @@ class Proof:
     def reinitialise(self, dual: Dual) -> Sliced[None]:
         """The chordal start: the least-squares 3x3 blocks, with the gauge held."""
         diagonal = dual.connection()
-        gradient = diagonal - dual.pulls  # Where every block is the identity.
+        gradient = diagonal - dual.row_sums  # Where every block is the identity.
         positive_definite = yield from dual.factor.compute(dual.pinned(diagonal))
         if not positive_definite:
             return
