@@ -8,9 +8,9 @@ import pytest
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "gtsam_backend.py"
 
 
-def test_gtsam_backend_reaches_the_batch_optimum_from_our_estimate(live, data):
+def test_gtsam_backend_reaches_the_batch_optimum_from_our_estimate(live, generated):
     gtsam = pytest.importorskip("gtsam")
-    path = data / "smallGrid3D.g2o"
+    path = generated("short").path
     graph, vertices = gtsam.readG2o(str(path), True)
     optimum = graph.error(gtsam.LevenbergMarquardtOptimizer(graph, vertices).optimize())
 
@@ -20,7 +20,8 @@ def test_gtsam_backend_reaches_the_batch_optimum_from_our_estimate(live, data):
     assert live.run(sys.executable, "-m", "rcd_ros", *play).wait() == 0, live.log
 
     def started_near_the_optimum():
-        runs = re.findall(r"125 poses, 297 edges: error (\S+) to (\S+)", live.log)
+        size = f"{vertices.size()} poses, {graph.size()} edges"
+        runs = re.findall(size + r": error (\S+) to (\S+)", live.log)
         return [float(after) for before, after in runs if float(before) < 2 * optimum]
 
     assert graph.error(vertices) > 100 * optimum

@@ -32,18 +32,26 @@ def cost_of(message, edges):
     return np.dot([edge.weight for edge in edges], (misfit**2).sum(axis=(1, 2)))
 
 
-@pytest.mark.parametrize("weights", ["information", "unit"])
-@pytest.mark.parametrize("name", ["parking-garage.g2o", "sphere_bignoise_vertex3.g2o"])
-def test_played_bag_comes_back_certified_at_the_optimum(live, data, optima, name, weights):
+def play_as_a_bag_and_expect(live, path, optimum, weights):
     bag = live.folder / "bag"
-    assert live.run(*RCD, "convert", data / name, bag).wait() == 0, live.log
+    assert live.run(*RCD, "convert", path, bag).wait() == 0, live.log
     player = live.run(*RCD, "play", bag, "--namespace", live.namespace)  # before the node is up
     live.start(weights=weights, certify_share=1)
     assert player.wait() == 0, live.log
-    message = live.estimate(edges=optima[name]["edges"], status="certified")
-    edges = read_graph(data / name, Settings(weights=weights)).edges
-    assert cost_of(message, edges) == pytest.approx(optima[name][weights], rel=1e-6)
-    assert float(live.reports[-1]["lower_bound"]) == pytest.approx(optima[name][weights], rel=2e-6)
+    message = live.estimate(edges=optimum["edges"], status="certified")
+    edges = read_graph(path, Settings(weights=weights)).edges
+    assert cost_of(message, edges) == pytest.approx(optimum[weights], rel=1e-6)
+    assert float(live.reports[-1]["lower_bound"]) == pytest.approx(optimum[weights], rel=2e-6)
+
+
+@pytest.mark.parametrize("weights", ["information", "unit"])
+@pytest.mark.parametrize("name", ["parking-garage.g2o", "sphere_bignoise_vertex3.g2o"])
+def test_played_bag_comes_back_certified_at_the_optimum(live, data, optima, name, weights):
+    play_as_a_bag_and_expect(live, data / name, optima[name], weights)
+
+
+def test_played_bag_of_a_generated_drive_comes_back_certified(live, generated):
+    play_as_a_bag_and_expect(live, *generated("long"), "information")
 
 
 def test_burst_loses_nothing_and_is_folded(live):
