@@ -71,6 +71,7 @@ def sound_or_refused(path):
     return graph
 
 
+@pytest.mark.slow
 def test_mutated_files(tmp_path):
     rng, path, read = random.Random(0), tmp_path / "graph.g2o", 0
     for trial in range(600):

@@ -189,6 +189,7 @@ def test_a_stale_proof_that_escaped_never_raises_the_cost():
     assert averager.report().cost < 1e-20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", [simulate.drive(1500, 0.01), simulate.lattice(8, 0.1)])
 def test_closing_updates_sweep_first_and_end_within_their_slack(graph):
     averager, refining = Averager(), []

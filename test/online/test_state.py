@@ -99,6 +99,7 @@ def test_format_1_is_read_and_extended(tmp_path):
     assert list(store(path).nodes) == ["kä 1", 2**64 - 1, 7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_restarts_change_nothing(tmp_path, monkeypatch, seed):
     if seed % 2:  # Read as a large file is.

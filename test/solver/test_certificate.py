@@ -128,6 +128,7 @@ def graph_with(edges, gravity, priors):
     return Graph(edges[0].max() + 1, *edges, None, stated._replace(nodes=np.array(stated.nodes)))
 
 
+@pytest.mark.slow
 @given(SEEDS, st.integers(4, 30), SIGMAS, KINDS, st.booleans(), st.sampled_from([0, 1e-6, 1e-2]))
 def test_bounds_with_priors_hold_away_from_the_optimum(
     seed, nodes, sigma, kind, everywhere, jitter
