@@ -21,3 +21,9 @@
     gravity_sigma: 0.05
     change_angle: 0.001
     change_distance: 0.01
+    refine_poses: false
+    odom_topic: ""
+    keyframe_distance: 1.0
+    keyframe_angle: 0.2
+    publish_tf: true
+    transform_timeout: 0.2

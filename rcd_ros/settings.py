@@ -6,11 +6,15 @@ A field of `Settings` is at once a node parameter and a launch argument, since b
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, NamedTuple
 
 from rcd_ros.errors import InputError
+
+# The one `graph_type` whose keyframes are names. Every other type numbers them, as we do odometry.
+_TF_BATCH_TYPES = ("tf2_msgs/msg/TFMessage", "tf2_msgs/TFMessage")
 
 
 class Spec(NamedTuple):
@@ -38,7 +42,7 @@ def _setting(
 
 @dataclass(frozen=True)
 class Settings:
-    """Raises `InputError` for a value of the wrong type or out of range."""
+    """Raises `InputError` for a value of the wrong type or out of range, and for a conflict."""
 
     time_budget_ms: float = _setting(
         20.0, "Time that one update may take, in milliseconds", (0.01, 3_600_000.0), live=True
@@ -55,7 +59,7 @@ class Settings:
     inlier_scale: float = _setting(
         0.0,
         "With robust, the size of a true edge's residual, in radians; 0 takes it from the data",
-        (0.0, 3.15),
+        (0.0, math.pi),
     )
     rotations_only: bool = _setting(
         False, "With robust, ignore translations, as where their scale drifts"
@@ -81,7 +85,9 @@ class Settings:
         False, "Subscribe with best-effort reliability, for publishers that offer no more"
     )
     output_file: str = _setting(
-        "", "File that the save service writes: g2o, or TUM if it ends in .tum", live=True
+        "",
+        "File that the save service writes: g2o, or a trajectory if it ends in .tum or .kitti",
+        live=True,
     )
     state_file: str = _setting(
         "", "SQLite file that keeps the graph across restarts; empty for none"
@@ -100,20 +106,49 @@ class Settings:
     )
     change_angle: float = _setting(
         0.001,
-        "Turn after which a node goes out on ~/changes again, in radians",
+        "Rotation after which a node goes out on ~/changes again, in radians",
         (0.0, 1.0),
         live=True,
     )
     change_distance: float = _setting(
         0.01,
-        "Shift after which a node goes out on ~/changes again, in metres",
+        "Translation after which a node goes out on ~/changes again, in metres",
         (0.0, 1e9),
         live=True,
+    )
+    refine_poses: bool = _setting(
+        False, "Go on from the proven rotations to the least-squares optimum of whole poses"
+    )
+    odom_topic: str = _setting(
+        "", "Plain nav_msgs/Odometry topic to make keyframes from; empty for none"
+    )
+    keyframe_distance: float = _setting(
+        1.0, "With an odometry topic, the translation that makes a keyframe, in metres", (0.0, 1e9)
+    )
+    keyframe_angle: float = _setting(
+        0.2, "With an odometry topic, the rotation that makes a keyframe, in radians", (0.0, 1e9)
+    )
+    publish_tf: bool = _setting(
+        True, "With an odometry topic, broadcast frame_id to the odometry's own frame on /tf"
+    )
+    transform_timeout: float = _setting(
+        0.2, "How far the transform on /tf is dated ahead, in seconds", (0.0, 3600.0)
     )
 
     def __post_init__(self) -> None:
         for spec in SPECS.values():  # A frozen dataclass refuses plain assignment.
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+        self._refuse_conflicts()
+
+    def _refuse_conflicts(self) -> None:
+        for name in ("refine_poses", "odom_topic"):
+            if getattr(self, name) and not self.positions:
+                raise InputError(f"{name} needs positions, and positions is false")
+        if self.odom_topic and self.graph_type and self.graph_type not in _TF_BATCH_TYPES:
+            raise InputError(
+                f"odom_topic cannot be combined with the graph_type {self.graph_type}: both "
+                "number their keyframes, so the ids would collide"
+            )
 
     @property
     def judges_translations(self) -> bool:

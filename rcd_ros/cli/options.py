@@ -19,6 +19,13 @@ from rcd_ros.settings import SPECS, Settings
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _BAG_SUFFIXES = (".mcap", ".db3", ".bag")
+# Settings that have an effect only together with another.
+_NEEDED_SETTING = {
+    "inlier_scale": "robust",
+    "rotations_only": "robust",
+    "keyframe_distance": "odom_topic",
+    "keyframe_angle": "odom_topic",
+}
 
 
 def add_input(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
@@ -54,7 +61,7 @@ def add_setting(
         default=spec.default,
         choices=spec.choices,
         metavar=metavar,
-        help=f"{spec.description} (default: %(default)s)",
+        help=spec.description + (" (default: %(default)s)" if spec.default != "" else ""),
     )
 
 
@@ -74,6 +81,7 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
     add_setting(parser, "robust")
     add_setting(parser, "inlier_scale", "RAD")
     add_setting(parser, "rotations_only")
+    add_odometry_options(parser)
     parser.add_argument(
         "-o",
         "--output",
@@ -86,6 +94,12 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=picture_path, metavar="FILE", help="Draw the result as PNG, SVG or PDF"
     )
+
+
+def add_odometry_options(parser: argparse.ArgumentParser) -> None:
+    add_setting(parser, "odom_topic", "TOPIC")
+    add_setting(parser, "keyframe_distance", "M")
+    add_setting(parser, "keyframe_angle", "RAD")
 
 
 def add_backend(parser: argparse.ArgumentParser) -> None:
@@ -110,9 +124,9 @@ def settings_from(args: argparse.Namespace) -> Settings:
     if given.get("method") == "bcd":  # It has no online form, and so is no setting.
         del given["method"]
     settings = Settings(**given)
-    for name in ("inlier_scale", "rotations_only"):
-        if getattr(settings, name) and not settings.robust:
-            raise InputError(f"{_flag(name)} has an effect only with --robust")
+    for name, needed in _NEEDED_SETTING.items():
+        if getattr(settings, name) != SPECS[name].default and not getattr(settings, needed):
+            raise InputError(f"{_flag(name)} has an effect only with {_flag(needed)}")
     return settings
 
 

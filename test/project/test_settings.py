@@ -11,6 +11,7 @@ from rcd_ros.formats.adapters import ADAPTERS
 from rcd_ros.ros.isolation import isolated_environment
 from rcd_ros.ros.presets import PRESETS, launch_parameters, preset_topic
 from rcd_ros.settings import SPECS, Settings
+from rcd_ros.solver.robust.selection import checked_scale
 
 ROOT = Path(__file__).parents[2]
 
@@ -43,12 +44,36 @@ def test_rviz_shows_the_latched_topics():
         ("default_sigma", "0.1"),
         ("weights", "equal"),
         ("robust", 1),
+        ("inlier_scale", 3.15),
+        ("keyframe_distance", -1.0),
         ("state_file", 3),
     ],
 )
 def test_bad_value_is_refused_by_name(name, value):
     with pytest.raises(InputError, match=f"{name} must be"):
         Settings(**{name: value})
+
+
+def test_solver_takes_the_largest_inlier_scale_that_the_settings_allow():
+    _, largest = SPECS["inlier_scale"].bounds
+    assert checked_scale(Settings(inlier_scale=largest).inlier_scale) == largest
+
+
+@pytest.mark.parametrize(
+    "values, cause",
+    [
+        ({"odom_topic": "odom", "positions": False}, "odom_topic needs positions"),
+        ({"refine_poses": True, "positions": False}, "refine_poses needs positions"),
+        ({"odom_topic": "odom", "graph_type": PRESETS["rtabmap"]}, "ids would collide"),
+    ],
+)
+def test_conflicting_settings_are_refused(values, cause):
+    with pytest.raises(InputError, match=cause):
+        Settings(**values)
+
+
+def test_closures_for_odometry_may_come_in_batches():
+    assert Settings(odom_topic="odom", graph_type=PRESETS["tf_batch"]).odom_topic == "odom"
 
 
 def test_launch_arguments_become_typed_parameters():
