@@ -10,6 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from rcd_ros import limits
@@ -22,7 +23,8 @@ _BURST_SIZE = 100  # A batch of so many messages is likely to be followed by mor
 _BURST_WAIT = 0.02  # which are worth these seconds of waiting before an update.
 
 
-class Received(NamedTuple):
+@dataclass(slots=True)
+class Received:
     """A message, still serialised: small, and no work for the executor thread."""
 
     topic: str
@@ -30,6 +32,7 @@ class Received(NamedTuple):
     read: Callable[[list[Received], bool], Iterator[tuple[GraphChange, Received]]]
     data: bytes
     arrival: float  # time.monotonic()
+    is_overtaken: bool = False  # A newer complete graph makes up for it.
 
 
 class Command(NamedTuple):
@@ -48,6 +51,8 @@ class Inbox:
         self._bytes_in = 0
         self._bytes_out = 0
         self._event = threading.Event()
+        # By topic, the newest complete graph since the last command. For the thread that puts.
+        self._newest_graphs: dict[str, Received] = {}
 
     def __len__(self) -> int:
         return len(self._items)
@@ -65,8 +70,17 @@ class Inbox:
     def put(self, item: Received | Command) -> None:
         if isinstance(item, Received):
             self._bytes_in += len(item.data)
+        else:
+            self._newest_graphs.clear()
         self._items.append(item)
         self.wake()
+
+    def put_complete_graph(self, received: Received) -> None:
+        """It overtakes its topic's last one, unless a command between the two has to see that."""
+        if older := self._newest_graphs.get(received.topic):
+            older.is_overtaken = True
+        self._newest_graphs[received.topic] = received
+        self.put(received)
 
     def drain(self) -> Iterator[Command | list[Received]]:
         """Take commands and batches in order, until the inbox is empty or an estimate is due."""

@@ -52,22 +52,17 @@ class Source:
     ) -> None:
         self.topic: str = node.resolve_topic_name(name)
         self.adapter = kind(settings, self.topic)
+        self.heard = False  # Whether any message has arrived.
         self._node = node
         self._name = name
         self._settings = settings
         self._inbox = inbox
         self._health = health
         self._type = message_class(kind.type_name)
-        self._newest: Received | None = None
         self._skipped_by_scope: dict[str, int] = {}
         self._has_volatile_subscription = False
         self._subscriptions: list[Any] = []
         self._subscribe(latched=kind.latched and not settings.best_effort)
-
-    @property
-    def heard(self) -> bool:
-        """Whether any message has arrived."""
-        return self._newest is not None
 
     def close(self) -> None:
         while self._subscriptions:
@@ -98,7 +93,7 @@ class Source:
     def _read(self, received: Received) -> GraphChange | None:
         """None for a message that is unusable, or that a newer complete graph has overtaken."""
         self._health.count("messages")
-        if self.adapter.always_whole and received is not self._newest:
+        if received.is_overtaken:
             return None
         try:
             change = self.adapter.read(self._decode(received.data))
@@ -176,9 +171,10 @@ class Source:
             time.sleep(_BURST_WAIT)
 
     def _enqueue(self, data: bytes) -> None:
+        self.heard = True
         if self._inbox.has_room(len(data)):
-            self._newest = Received(self.topic, self.read, data, time.monotonic())
-            self._inbox.put(self._newest)
+            put = self._inbox.put_complete_graph if self.adapter.always_whole else self._inbox.put
+            put(Received(self.topic, self.read, data, time.monotonic()))
             return
         self._health.count("dropped_messages")
         self._health.event(
