@@ -41,7 +41,12 @@ This gives away more, but works where `S'` is singular or indefinite.
 subtracts it before factoring, so that success proves the exact `S'` positive definite. The shifted
 bound adds it to the gap. `rounded_down` allows for the rounding in `cost(R)`.
 
-Priors count as edges to one more node: see `world`. A gravity edge has `2 w` for `6 w` above.
+The computed gradient is off by some `e`, and `|G + e|^2 <= 2 |G|^2 + 2 |e|^2` in any norm. So the
+gap is doubled. `e` is a few roundoffs of terms that vanish with the residuals, and its square is
+left to the allowance of `rounded_down`.
+
+Priors count as edges to one more node: see `world`. In the formulas for `cost(Y)`, a gravity edge
+of weight `w` adds `2 w` to the constant where any other edge adds `6 w`.
 """
 
 from __future__ import annotations
@@ -86,7 +91,8 @@ def rounded_down(cost: Amount, total_weight: Amount, terms: Amount) -> Amount:
 
     Each residual's vector part `v` is off by some unit roundoffs. That changes the sum in
     proportion to `sum w |v|`, which Cauchy-Schwarz bounds by `sqrt(cost sum(w))`. Adding up the
-    terms then costs one roundoff each.
+    terms then costs one roundoff each. The factors 256 and 16 are round, generous counts of the
+    roundoffs in two quaternion products, and in one term.
     """
     from_residuals = 256.0 * (cost * total_weight) ** 0.5
     from_summing = (terms + 16) * cost
@@ -180,6 +186,8 @@ class Dual:
 
     def bound(self) -> Sliced[float | None]:
         """A lower bound that is tight if the rotations are the optimum, or None."""
+        # The allowed gap goes by the user's weights. A shift's loss goes by those of `graph`,
+        # where gravity counts double.
         total_weight = self.original.total_weight
         gap = float((yield from self.pinned_gaps()).sum())
         by_pinning = self._cost_less(self.cost, gap) if math.isfinite(gap) else None
@@ -204,8 +212,9 @@ class Dual:
         _take_part(self.row_sums, _SKEW, gradient)
         # A world with gravity alone keeps only its z row. Its multiplier is then the one number
         # `P_zz`, which leaves `P_zx` and `P_zy` in full, where the skew part has half of each.
+        # Any other world is pinned, so its gradient does not count.
         gradient[self.original.nodes :] *= 2.0
-        return 2.0 * self.factor.energies(gradient)  # Doubled, to cover rounding in `G`.
+        return 2.0 * self.factor.energies(gradient)  # Doubled: see **Rounding** above.
 
     def shifted_bound(self, cost: float, multipliers: Array, shift: float) -> Sliced[float | None]:
         """`cost - 6 shift sum(w)`, less rounding, or None if `S + shift D` has no Cholesky factor.

@@ -5,7 +5,10 @@ be a local minimum. `Proof.escape` then descends from other starts, the cheapest
 
 1. The chordal initialisation, which is one linear solve.
 2. The rounded solution of each level of the Riemannian staircase.
-3. Random roundings of the last level, for a graph whose relaxation is not tight.
+3. Random roundings of the last level, for a graph whose relaxation may not be tight.
+   The larger the graph the fewer, and none above `ROUNDING_EDGES` edges.
+
+All three need the factor, so a graph that is too large to factor is left where it is.
 """
 
 from __future__ import annotations
@@ -36,7 +39,8 @@ LEAST_ESCAPE_GAIN = 1e-7  # Less is the same minimum, found more exactly.
 class Proof:
     """Works on a `descent` that has run, and replaces its rotations when it finds better ones.
 
-    `bound` is a proven lower bound, or None where the graph is too large to factor.
+    `bound` is the best proven lower bound, which is zero if no factorisation succeeded. It is None
+    for a graph that is too large to factor and that the residual test does not prove either.
     """
 
     def __init__(self, descent: Descent) -> None:
@@ -52,7 +56,10 @@ class Proof:
         return is_certified(self.descent.cost, self.bound, self.graph.total_weight)
 
     def check(self) -> Sliced[None]:
-        """Bound the cost from below, with the cheapest test that certifies."""
+        """Bound the cost from below, with the cheapest test that certifies.
+
+        A graph with priors is first rotated as a whole to fit them best, which can only gain.
+        """
         graph = self.graph
         if graph.priors is not None:  # The bounds are tightest where the priors' torques cancel.
             self.descent.replace_rotations(regauge(graph, self.descent.rotations))
@@ -94,7 +101,7 @@ class Proof:
                 return
         self.raise_bound(staircase.bound)
         roundings = min(MOST_RANDOM_ROUNDINGS, ROUNDING_EDGES // staircase.dual.graph.edges)
-        for _ in range(roundings):  # The relaxation is loose, so there is no one right rounding.
+        for _ in range(roundings):  # The relaxation is loose or unsolved, so we try our luck.
             if self.certified:
                 return
             yield from self._try_start(frame, staircase.rounded(at_random=True))

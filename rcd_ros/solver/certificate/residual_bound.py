@@ -6,7 +6,8 @@ restates. With no residuals, `S` is the graph's Laplacian `L` on each of three a
 gauge, its least eigenvalue is then the Fiedler value `lambda_2` of `L`. Residuals perturb `S`, and
 it stays positive semidefinite while they take away less than that.
 
-`residual_bound` is the theorem's own angle. `residual_certificate` is a sharper form of the test:
+`residual_bound` is the theorem's own angle, which we only report. The proof is
+`residual_certificate`, a sharper form of the test:
 
 1. Let `s` be the sine of half an edge's residual angle. For any *share* `c` up to 1, the edge's
    part of `S` is at least `c` times its part of `L`, less the identity at both its nodes times
@@ -89,10 +90,16 @@ def _add_priors(world: World, rotations: Array, sums: _NodeSums) -> float | None
     """Add the priors to `sums`, so that the test needs the Fiedler value of the edges alone.
 
     Let `B` be the world's multiplier if no prior had a residual, and let its real multiplier be at
-    least `k B`, with `0 < k <= 1`. Young's inequality then takes the world out of each prior's
-    part of `S`, wherever the world is, and leaves its node the perturbation `w (2 s + 1 / k - 1)`.
+    least `k B`, with `0 < k <= 1`. Let `C` select the columns of `E` that a prior counts, so that
+    `B = sum w C`. With `Y_0` for the world, Young's inequality gives for each prior
 
-    Returns what the world's own gradient adds to the gap, or None if there is no such `k`.
+        2 trace(Y_i^T E C Y_0) <= k |C Y_0|^2 + |C E^T Y_i|^2 / k
+
+    The world's multiplier outweighs the first terms, so the world drops out. The node is left with
+    `w (sym(E C) - E C E^T / k)`, which is at least `-w (2 s + 1 / k - 1)`: its perturbation.
+
+    The world's own gradient meets only blocks of bounded size, so it adds a multiple of its norm
+    to the gap. Returns that, or None if there is no such `k`.
     """
     graph, first_prior = world.graph, world.original.edges
     errors = residuals(graph, world.rotations(rotations))[first_prior:]
@@ -161,7 +168,7 @@ def residual_certificate(graph: Graph, rotations: Array) -> float | None:
     if surplus is None:
         return None
     gradient_square = 2.0 * np.square(sums.gradients).sum()  # |G|^2
-    gap = world_gap + 2.0 * gradient_square / surplus  # Doubled, to cover rounding in `G`.
+    gap = world_gap + 2.0 * gradient_square / surplus  # Doubled for rounding, as in `dual`.
     cost = rounded_down(sums.costs.sum(), world.graph.total_weight, world.graph.edges)
     return max(0.0, float(cost - gap))
 

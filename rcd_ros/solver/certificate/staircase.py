@@ -13,8 +13,8 @@ The climb starts with p = 3 and `Y_i = I`, which stands for the rotations of the
 3. Descend to a minimum at the new width.
 
 `rounded` cuts `Y` back to three columns, as a start for the ordinary descent. If the relaxation's
-solution has rank three, that is the global optimum. If not, the relaxation is *loose*: its bound
-still holds, but no rotations reach it, and none can be certified.
+solution has rank three, and its blocks agree in the sign of their determinants, that is the global
+optimum. If not, the relaxation is *loose*: its bound still holds, but certifies no rotations.
 
 `Y` is stored as (n, 3, p), with the world nodes.
 """
@@ -41,7 +41,7 @@ FEWEST_STEPS = 100  # A graph of any size may take this many.
 
 # The search for the shift. Each halving of the range of its logarithm costs one factorisation.
 LEAST_RELATIVE_GAP = 1e-8  # The first shift gives away this share of the cost: little enough.
-GREATEST_SHIFT = 4.0  # `S + 2 D` is never indefinite.
+GREATEST_SHIFT = 4.0  # `S + 2 D` is never indefinite, so twice that shift always has a factor.
 SHIFT_PRECISION = 2.0  # The search ends within this factor of the least shift that works.
 
 # The new column need only lead downhill, so a rough eigenvector does.
@@ -166,7 +166,10 @@ class Staircase:
         return -blocks if mostly_reflections else blocks
 
     def _evaluate(self, y: Array) -> tuple[float, Array]:
-        """The cost, and half the Riemannian gradient as a flat array."""
+        """The cost, and half the Riemannian gradient as a flat array.
+
+        It leaves the normal part of the Euclidean gradient in `_normal`, for the multipliers.
+        """
         dual, gradient = self.dual, np.zeros_like(y)
         links = dual.graph.links
         cost = _cost_and_gradient(links, dual.errors, dual.first_gravity_edge, y, gradient)

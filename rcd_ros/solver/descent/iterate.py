@@ -164,7 +164,12 @@ class Iterate:
         catch_up(graph.links, self.point, self.trial, self.direction, length, *sizes)
 
     def _accept_trial(self) -> None:
-        """Swap the two points without copying. The trial's gradient includes every change."""
+        """Swap the two points without copying. The three gradient arrays change roles:
+
+        - The trial's is whole and includes every change, so it becomes `gradient`.
+        - The former `gradient` goes to the new trial, where `previous_gradient` finds it.
+        - The point's, emptied, goes on gathering the local changes.
+        """
         old, new = self.point, self.trial
         if old.changed.item(0) > 0:
             self.merge_changes(self.graph.nodes)

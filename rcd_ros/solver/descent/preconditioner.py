@@ -127,7 +127,10 @@ class Preconditioner:
         self._building: Sliced[None] | None = None
         self._pattern: Pattern | None = None
         self._analysed_edges: int | None = None  # The graph's size for `_pattern`.
-        self._factor_work = 0.0  # The price of a factor that was put off. Infinite if too large.
+        # The work that the diagonal may take before a factor is built. It is zero until the
+        # factor's price is known, then that price, and infinite for a graph too large to factor.
+        # `try_diagonal_first` raises it.
+        self._factor_work = 0.0
         self._new_priors: list[int] = []  # Their nodes. The factor empties this list.
 
     def stop_tracking_gradient(self) -> None:
@@ -143,7 +146,8 @@ class Preconditioner:
     def note_removal(self, row: int) -> None:
         """The edge in this row is about to go, and the graph's last edge to take its row.
 
-        The factor stays right if the last edge replaces that one, and is not in the factor yet.
+        The factor stays right if the last edge is not in it yet, and has the same ends and weight
+        as the edge that goes. That is the case after `replace_edge`.
         """
         graph = self.graph
         last = graph.edges - 1

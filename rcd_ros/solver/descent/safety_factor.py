@@ -15,7 +15,9 @@ import math
 
 LEAST_FACTOR = 1.1
 MOST_FACTOR = 1e3
-GROWTH = 15.0  # A misfit of 0.5% has come with up to 1% more, 10% with 60%, and 50% with 16 times.
+# Misfits of 0.5%, 10% and 50% have been seen with up to 1.01, 1.6 and 16 times the predicted gain
+# left. This growth keeps the factor well above those.
+GROWTH = 15.0
 FIRST_MISFIT = 0.025  # Assumed until steps have shown otherwise.
 MEMORY = 0.98  # The share of the worst misfit that is still remembered one step later.
 

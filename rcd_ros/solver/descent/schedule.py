@@ -10,11 +10,11 @@ There are two ways to lower the cost, as in Algorithm 3 (RCDL) of Parra et al., 
 A *gain* is a fall in cost. Before it moves anything, a refinement predicts its gain as
 `2 g^T H^-1 g`. The descent has converged once one of these holds:
 
-- The predicted gain is at most `tolerance * cost`.
+- The predicted gain is at most `tolerance * cost`, or `SLOW_MODE_MARGIN` of that with the diagonal.
 - An epoch gains next to nothing, and follows another epoch or a refinement that failed.
 - The cost is rounding alone.
-- Online: `cost - lower_estimate <= excess_tolerance * lower_estimate`, where `lower_estimate` is
-  an earlier cost less the gain that was predicted there, times a safety factor.
+- Online: `cost - lower_estimate <= excess_tolerance * lower_estimate`, where an earlier refinement
+  has set `lower_estimate = its cost - safety factor * its predicted gain`.
 
 All of these speak of the *basin*, the nearest local minimum. Only a certificate shows it is global.
 """
@@ -69,7 +69,7 @@ class DescentPhase(Enum):
     """What `Descent.step` does next. `Descent.reopen` leads from any phase back to UNDECIDED."""
 
     UNDECIDED = auto()  # Choose SWEEP on a dense graph that has no factor yet, else REFINE.
-    SWEEP = auto()  # Epochs while they converge quickly. Then REFINE, or CONVERGED.
+    SWEEP = auto()  # Epochs while PAYING_RATIO and MIXING_RATIO allow. Then REFINE, or CONVERGED.
     REFINE = auto()  # Refinements, until CONVERGED or CONFIRM_BY_SWEEP.
     # A plain refinement has failed: rounding hides its gain, or its model is poor. If an epoch
     # gains nothing either, CONVERGED. Else SWEEP or REFINE.
@@ -104,7 +104,8 @@ class Descent(Generic[AnyNetwork]):
         self.preconditioner.stop_tracking_gradient()  # A shared one may track another descent's.
 
         # The work done so far, and how far each kind has lowered the cost.
-        self.epochs = self.refinements = 0
+        self.epochs = 0
+        self.refinements = 0  # Each try of a line search counts as one.
         self.epoch_gain = self.refinement_gain = 0.0
 
         self._phase = DescentPhase.UNDECIDED
@@ -189,7 +190,7 @@ class Descent(Generic[AnyNetwork]):
     # The schedule `auto`.
 
     def run(self, most_steps: int = MOST_STEPS) -> Sliced[None]:
-        """Step until converged, or for `most_steps` epochs and refinements."""
+        """Step until converged, or until `epochs + refinements` has grown by `most_steps`."""
         limit = self.epochs + self.refinements + most_steps
         while not self.converged and self.epochs + self.refinements < limit:
             yield from self.step()
@@ -208,15 +209,12 @@ class Descent(Generic[AnyNetwork]):
         if self._phase is DescentPhase.UNDECIDED:
             self._phase = self._first_phase()
         if self._phase in (DescentPhase.SWEEP, DescentPhase.CONFIRM_BY_SWEEP):
-            version = self._version
-            gain = yield from self.epoch()
-            if version == self._version:
-                self._judge_epoch(gain)
+            yield from self._sweep_and_judge()
         else:
             yield from self.refine()
 
     def _is_near_enough(self, cost: float) -> bool:
-        """Whether the cost itself, with no solve, shows that nothing worth having is left."""
+        """Whether the cost itself, against the stored lower estimate, shows that we are done."""
         rounding = ROUNDING_COST * self.graph.total_weight
         if self.excess_tolerance == 0.0:
             return cost <= rounding
@@ -245,7 +243,7 @@ class Descent(Generic[AnyNetwork]):
         self.epochs += 1
 
     def epoch(self) -> Sliced[float]:
-        """One epoch of Algorithm 2 (RCD). Returns the gain, or zero if rounding swallows it.
+        """One epoch of Algorithm 2 (RCD). Returns the gain, or zero if `Iterate` refuses it.
 
         It sweeps the trial rotations, so the current ones keep their cost and gradient meanwhile.
         """
@@ -271,8 +269,18 @@ class Descent(Generic[AnyNetwork]):
         self._lbfgs.clear()
         return summed_gain
 
+    def _sweep_and_judge(self) -> Sliced[None]:
+        version, edges = self._version, self.graph.edges
+        gain = yield from self.epoch()
+        outgrown = self.graph.edges - edges > SPAN  # Then it was refused, whatever it gained.
+        if version == self._version and not outgrown:
+            self._judge_epoch(gain)
+
     def _judge_epoch(self, gain: float) -> None:
-        """Choose the next phase, by how this epoch's gain compares with the one before."""
+        """Choose the next phase, by how this epoch's gain compares with the last epoch's.
+
+        A confirming epoch needs no margin for slow modes, as a refinement has just tried those.
+        """
         confirming = self._phase is DescentPhase.CONFIRM_BY_SWEEP
         previous = self._last_epoch_gain
         self._last_epoch_gain = gain
@@ -312,6 +320,7 @@ class Descent(Generic[AnyNetwork]):
         lower_estimate = cost - self._safety.factor * predicted / margin
         close_enough = self._is_within_excess(cost, lower_estimate)
         if close_enough or predicted <= self._negligible_gain(SKIPPED_STEP_MARGIN * margin):
+            # It holds even if edges have come meanwhile. A removal would have ended this pass.
             self._lower_estimate = max(lower_estimate, self._lower_estimate)
             if version == self._version:
                 self._phase = DescentPhase.CONVERGED
@@ -319,8 +328,9 @@ class Descent(Generic[AnyNetwork]):
 
         # Search.
         plain = not self._lbfgs.has_history
-        if plain:  # The prediction took only the first half of the solve.
+        if plain:  # With L-BFGS the prediction has left the direction. Here it took half a solve.
             yield from solver.backward(self.iterate.direction, -1.0)
+        # A step this small is taken once, for its last digits, and then the descent ends.
         is_last = predicted <= self._negligible_gain(margin)
         gain, length = yield from self._line_search(nodes, edges, predicted, is_last, version)
         self.refinement_gain += gain
@@ -328,9 +338,9 @@ class Descent(Generic[AnyNetwork]):
             return
 
         # Judge.
-        if exact_laplacian and plain and not is_last:
+        if exact_laplacian and plain and not is_last:  # Only such a step tests the prediction.
             self._safety.observe(predicted, gain if length == 1.0 else 0.0)
-            lower_estimate = cost - self._safety.factor * predicted
+            lower_estimate = cost - self._safety.factor * predicted  # With the factor just learnt.
         if is_last or self._is_within_excess(cost - gain, lower_estimate):
             self._lower_estimate = max(lower_estimate, self._lower_estimate)
             self._phase = DescentPhase.CONVERGED
@@ -422,4 +432,5 @@ class Descent(Generic[AnyNetwork]):
             )
 
     def _is_within_excess(self, cost: float, lower_estimate: float) -> bool:
+        """Whether a `lower_estimate` from the present prediction shows that we are done."""
         return 0.0 <= cost - lower_estimate <= self.excess_tolerance * lower_estimate
