@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from rcd_ros.online.averager import Averager
     from rcd_ros.online.engine import Report
     from rcd_ros.solver.batch import certify, solve
+    from rcd_ros.solver.poses.pose_solution import PoseSolution, solve_poses
     from rcd_ros.solver.solution import Solution
 
 __all__ = [
     "Averager",
     "InputError",
     "LimitError",
+    "PoseSolution",
     "RcdError",
     "Report",
     "Solution",
@@ -30,14 +32,17 @@ __all__ = [
     "formats",
     "simulate",
     "solve",
+    "solve_poses",
 ]
 
 _MODULES = {
     "Averager": "online.averager",
+    "PoseSolution": "solver.poses.pose_solution",
     "Report": "online.engine",
     "Solution": "solver.solution",
     "certify": "solver.batch",
     "solve": "solver.batch",
+    "solve_poses": "solver.poses.pose_solution",
 }
 
 

@@ -6,6 +6,7 @@
     grounded    the same with priors on the diagonal
     blocks      the factor of a matrix of 3x3 blocks, for the certificate. It is stored as `panels`,
                 and its kernels are in `supernodal` and `blas`
+    normal_equations   least squares with 3 or 6 unknowns a node, on that block factor
 
 Eliminating a node joins all its remaining neighbours to each other. The entries that this adds are
 the *fill*. The *parent* of a column is its first row below the diagonal, which makes the columns of

@@ -1,8 +1,8 @@
 """Cholesky factors `L L^T` of matrices with the Laplacian's pattern in 3x3 blocks.
 
 For each edge from `i` to `j`, every such matrix here has `-w E` in block `(i, j)` and its transpose
-in `(j, i)`, with `E` the edge's `supernodal.coupling`. Only the diagonal blocks differ between the
-certificate, the chordal start and the staircase.
+in `(j, i)`. For the certificate, the chordal start and the staircase, `E` is the edge's
+`supernodal.coupling`, and only the diagonal blocks differ. For whole poses it is any block.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from rcd_ros.sparse.waiting import waiting_lists
 UNIT_ROUNDOFF = 2.0**-53
 # As a diagonal entry, this deletes its row and column: dividing by it makes them zero in `L`.
 DELETED = math.inf
+_NO_BLOCKS = np.empty((0, 9))
 
 # Generous counts of roundings. More would only weaken the bounds a little.
 ROUNDINGS_IN_DIAGONAL_BLOCK = 6.0  # For one entry, beside the products with earlier blocks.
@@ -70,17 +71,29 @@ class BlockFactor:
     """The factor for a graph whose edges have the residual quaternions `errors` (m, 4).
 
     Edges from `first_gravity_edge` on are gravity terms. All arguments and results go by node.
+    `of_blocks` makes the factor of a matrix whose blocks are no rotations.
     """
 
     def __init__(
-        self, graph: Graph, pattern: Pattern, errors: Array, first_gravity_edge: int
+        self,
+        graph: Graph,
+        pattern: Pattern,
+        errors: Array,
+        first_gravity_edge: int,
+        blocks: Array = _NO_BLOCKS,
     ) -> None:
         self.graph = graph
         self.pattern = pattern
         self._errors = errors
         self._first_gravity_edge = first_gravity_edge
+        self._blocks = blocks
         self._panels = panels_of(pattern)
         self._values = np.empty(9 * self._panels.offset[-1])
+
+    @staticmethod
+    def of_blocks(graph: Graph, pattern: Pattern, blocks: Array) -> BlockFactor:
+        """Each `compute` reads the edges' `E`, row by row, from the (m, 9) `blocks`."""
+        return BlockFactor(graph, pattern, np.empty((0, 4)), graph.edges, blocks)
 
     def compute(self, diagonal: Array, persist: bool = False) -> Sliced[bool]:
         """Factor with the (n, 3, 3) `diagonal`. False if the matrix is not positive definite.
@@ -97,7 +110,7 @@ class BlockFactor:
         while p < len(heights):
             yield
             p = supernodal.factor(
-                self.graph.links, self._errors, self._first_gravity_edge, diagonal,
+                self.graph.links, self._errors, self._first_gravity_edge, self._blocks, diagonal,
                 panels, self._values, waiting, row_offset, blas(), update, persist, p,
             )  # fmt: skip
             if p == supernodal.NOT_POSITIVE_DEFINITE:

@@ -49,10 +49,14 @@ class Pattern(NamedTuple):
         return int(self.start[-1])
 
 
+def most_entries_for(edges: int) -> int:
+    return max(MOST_ENTRIES, MOST_ENTRIES_PER_EDGE * edges)
+
+
 def analyse(graph: Network) -> Sliced[Pattern | None]:
     """The pattern for `graph` as it is now, or None if the factor would be too large."""
     nodes, edges = graph.nodes, graph.edges
-    most_entries = max(MOST_ENTRIES, MOST_ENTRIES_PER_EDGE * edges)
+    most_entries = most_entries_for(edges)
     order = yield from elimination_order(graph, most_entries)
     if order is None:
         return None

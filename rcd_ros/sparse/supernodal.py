@@ -45,6 +45,15 @@ def coupling(errors: Array, first_gravity_edge: int, edge: int) -> Block:
 
 
 @inlined
+def _edge_block(errors: Array, first_gravity_edge: int, blocks: Array, edge: int) -> Block:
+    """The edge's `E`: its row of the (m, 9) `blocks` if there are any, and else its `coupling`."""
+    if len(blocks) == 0:
+        return coupling(errors, first_gravity_edge, edge)
+    b = blocks[edge]
+    return b[0], b[1], b[2], b[3], b[4], b[5], b[6], b[7], b[8]
+
+
+@inlined
 def _load_three(values: Array, at: int) -> tuple[float, float, float]:
     return values[Unsigned(at)], values[Unsigned(at + 1)], values[Unsigned(at + 2)]
 
@@ -80,7 +89,7 @@ def _subtract_image(values: Array, at: int, a: Block, x: float, y: float, z: flo
 
 @inlined
 def _assemble(
-    links: Links, errors: Array, first_gravity_edge: int, diagonal: Array,
+    links: Links, errors: Array, first_gravity_edge: int, blocks: Array, diagonal: Array,
     panels: Panels, p: int, row_offset: Array, values: Array,
 ) -> None:  # fmt: skip
     """Make panel `p` the target: set `row_offset`, and write the matrix's own entries to it."""
@@ -101,7 +110,7 @@ def _assemble(
             half = halves[at]
             row = panels.position[ends[half ^ 1]]
             if row > k:
-                e = coupling(errors, first_gravity_edge, half >> 1)
+                e = _edge_block(errors, first_gravity_edge, blocks, half >> 1)
                 w = weights[half >> 1]
                 node_is_source = half & 1 == 0
                 if node_is_source:  # Then this is the block `(j, i)`, which has the transpose.
@@ -184,7 +193,7 @@ def _factor_column(values: Array, corner: int, stride: int, height: int) -> bool
 
 @kernel
 def factor(
-    links: Links, errors: Array, first_gravity_edge: int, diagonal: Array,
+    links: Links, errors: Array, first_gravity_edge: int, blocks: Array, diagonal: Array,
     panels: Panels, values: Array, waiting: Array, row_offset: Array, blas: Blas, update: Array,
     persist: bool, p: int,
 ) -> int:  # fmt: skip
@@ -197,7 +206,9 @@ def factor(
     rows, panel_of = panels.rows, panels.panel_of
     work = 0
     while p < len(waiting) and work < SLICE:
-        _assemble(links, errors, first_gravity_edge, diagonal, panels, p, row_offset, values)
+        _assemble(
+            links, errors, first_gravity_edge, blocks, diagonal, panels, p, row_offset, values
+        )
         first, width, top, bottom = extent(panels, p)
         base, stride = 9 * panels.offset[p], 3 * (bottom - top)
 

@@ -7,6 +7,7 @@ frame. The positions minimise `sum w |p_j - p_i - o|^2`. So on each axis they so
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,34 +86,49 @@ class LeastSquares:
         """From (m, 3) differences to (n, 3) vectors."""
         right = self._graph.divergence(offsets)
         if self._pattern is None:
-            return (yield from _conjugate_gradients(self._graph, right, self._tolerance))
+            return (yield from self._iterate(right))
         if self._factor is None:
             self._factor = yield from factorise(self._graph, self._pattern)
         yield
         self._factor.solve(right.reshape(-1))
         return right
 
+    def _iterate(self, right: Array) -> Sliced[Array]:
+        graph = self._graph
+        degrees = np.maximum(graph.node_sums(graph.weights), LEAST_DEGREE)[:, None]
+        return conjugate_gradients(
+            lambda x: graph.divergence(graph.differences(x)),
+            lambda x: x / degrees,
+            right,
+            self._tolerance,
+        )
 
-def _conjugate_gradients(graph: Graph, right: Array, tolerance: float) -> Sliced[Array]:
-    """Solve `L x = right` for (n, 3), preconditioned by the diagonal of `L`.
+
+def conjugate_gradients(
+    times_matrix: Callable[[Array], Array],
+    over_diagonal: Callable[[Array], Array],
+    right: Array,
+    tolerance: float = TOLERANCE,
+) -> Sliced[Array]:
+    """Solve `A x = right` for (n, 3), preconditioned by the diagonal of `A`.
 
     A graph whose factor fills in is well connected, so that is enough.
     """
-    degrees = np.maximum(graph.node_sums(graph.weights), LEAST_DEGREE)[:, None]
     x = np.zeros_like(right)
     residual = right
-    direction = residual / degrees
+    direction = over_diagonal(residual)
     square = float((residual * direction).sum())  # Of the residual, in the preconditioner's norm.
     small_enough = tolerance * square
     for _ in range(MOST_ITERATIONS):
         if square <= small_enough:
             break
         yield
-        image = graph.divergence(graph.differences(direction))  # `L direction`
+        image = times_matrix(direction)
         length = square / float((direction * image).sum())
         x += length * direction
         residual = residual - length * image
+        preconditioned = over_diagonal(residual)
         previous_square = square
-        square = float((residual * residual / degrees).sum())
-        direction = residual / degrees + square / previous_square * direction
+        square = float((residual * preconditioned).sum())
+        direction = preconditioned + square / previous_square * direction
     return x
