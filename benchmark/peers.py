@@ -16,11 +16,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmark.graphs import Graph
+from rcd_ros.geometry.poses import Pose
+from rcd_ros.graph import noise
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import Edge
 
 Job = Callable[[], gtsam.Values]
 
 UNIT = gtsam.noiseModel.Unit.Create(3)
+HELD_SIGMA = 1e-6  # Of the prior that holds a first pose, in metres and radians.
 DAMPING = {
     "legacy": gtsam.LevenbergMarquardtParams.LegacyDefaults,
     "Ceres": gtsam.LevenbergMarquardtParams.CeresDefaults,
@@ -125,7 +130,77 @@ def gnc_on_poses(edges: Sequence[Edge], odometry: Sequence[bool]) -> tuple[Calla
     return job, read
 
 
-def _pose(edge: Edge, planar: bool) -> gtsam.Pose2 | gtsam.Pose3:
+class WholePoses:
+    """One connected graph as GTSAM's factors on poses, with its first node held at `first`."""
+
+    def __init__(self, graph: PoseGraph, first: np.ndarray) -> None:
+        self._keys = {node: key for key, node in enumerate(graph.nodes)}
+        self._planar = all(edge.planar for edge in graph.edges)
+        self._spatial_factors = self._factors(graph, first, planar=False)
+        self.factors = self._spatial_factors
+        if self._planar:
+            self.factors = self._factors(graph, first, planar=True)
+
+    def solved(self, optimiser: type) -> gtsam.Values:
+        """`InitializePose3`, and then the optimiser at its defaults."""
+        start = gtsam.InitializePose3.initialize(self._spatial_factors)
+        if self._planar:
+            poses = [start.atPose3(key) for key in self._keys.values()]
+            start = gtsam.Values()
+            for key, pose in enumerate(poses):
+                start.insert(key, gtsam.Pose2(pose.x(), pose.y(), pose.rotation().yaw()))
+        return optimiser(self.factors, start).optimize()
+
+    def values(self, positions: np.ndarray, quaternions_xyzw: np.ndarray) -> gtsam.Values:
+        values = gtsam.Values()
+        for key, pose in enumerate(zip(positions, quaternions_xyzw, strict=True)):
+            values.insert(key, _pose(Pose(*pose), self._planar))
+        return values
+
+    def chi2(self, values: gtsam.Values) -> float:
+        return 2.0 * self.factors.error(values)
+
+    def covariances(self, values: gtsam.Values, nodes: Sequence[NodeId]) -> list[np.ndarray]:
+        """Its marginals, which are in the body frame, as 6x6 along the world's axes as in ROS."""
+        marginals = gtsam.Marginals(self.factors, values)
+        covariances = []
+        for key in map(self._keys.get, nodes):
+            pose = gtsam.Pose3(values.atPose2(key)) if self._planar else values.atPose3(key)
+            to_world = np.kron(np.eye(2), pose.rotation().matrix())[:, _axes(self._planar)]
+            covariances.append(to_world @ marginals.marginalCovariance(key) @ to_world.T)
+        return covariances
+
+    def _factors(
+        self, graph: PoseGraph, first: np.ndarray, planar: bool
+    ) -> gtsam.NonlinearFactorGraph:
+        between = gtsam.BetweenFactorPose2 if planar else gtsam.BetweenFactorPose3
+        prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
+        factors = gtsam.NonlinearFactorGraph()
+        for edge in graph.edges:
+            ends = self._keys[edge.source], self._keys[edge.target]
+            factors.add(between(*ends, _pose(edge, planar), _noise(_decoupled(edge), planar)))
+        held = gtsam.noiseModel.Isotropic.Sigma(len(_axes(planar)), HELD_SIGMA)
+        factors.add(prior(0, _pose(Pose(first[:3], first[3:]), planar), held))
+        return factors
+
+
+def _decoupled(edge: Edge) -> Edge:
+    """As we write it to a file: an indefinite matrix loses what couples its two blocks."""
+    matrix = edge.information
+    if matrix is None or not noise.is_coupled(matrix):
+        return edge
+    if not noise.are_indefinite(np.array([matrix]))[0]:
+        return edge
+    blocks = noise.translation_block(matrix), noise.rotation_block(matrix)
+    return edge._replace(information=noise.block_diagonal(*blocks))
+
+
+def _axes(planar: bool) -> list[int]:
+    """GTSAM's axes of a pose, as places among ours."""
+    return [0, 1, 5] if planar else [3, 4, 5, 0, 1, 2]
+
+
+def _pose(edge: Edge | Pose, planar: bool) -> gtsam.Pose2 | gtsam.Pose3:
     x, y, z, w = edge.quaternion_xyzw
     turn = gtsam.Rot3(w, x, y, z)
     return (
@@ -139,7 +214,7 @@ def _noise(edge: Edge, planar: bool) -> gtsam.noiseModel.Gaussian:
     """Where the information is missing or not definite, that of our weights stands in."""
     matrix = np.zeros((6, 6))
     matrix[np.triu_indices(6)] = edge.information or 0.0
-    axes = np.ix_(*[[0, 1, 5] if planar else [3, 4, 5, 0, 1, 2]] * 2)
+    axes = np.ix_(*[_axes(planar)] * 2)
     information = (matrix + np.triu(matrix, 1).T)[axes]
     if np.linalg.eigvalsh(information)[0] <= 0.0:
         information = np.diag(np.repeat([edge.translation_weight, edge.weight], 3))[axes]
