@@ -14,7 +14,7 @@ from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.records import TRANSLATION_WEIGHT_COLUMN, WEIGHT_COLUMN
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.graph.weights import LEAST_PLACEHOLDER, PLACEHOLDER_RATIO
-from rcd_ros.runtime.jit import Array
+from rcd_ros.runtime.jit import Array, kernel
 
 TRANSLATION = slice(0, 3)
 ROTATION = slice(3, 6)
@@ -122,18 +122,35 @@ def _unit_diagonal(matrices: Array) -> tuple[Array, Array]:
     """`S^-1 M S^-1` and the diagonal of `S`, so that metres and radians can be compared."""
     diagonals = np.einsum("kii->ki", matrices)
     scales = np.sqrt(np.where(diagonals == 0.0, 1.0, abs(diagonals)))
-    return matrices / (scales[:, :, None] * scales[:, None, :]), scales
+    return np.einsum("kij,ki,kj->kij", matrices, 1.0 / scales, 1.0 / scales), scales
 
 
 def _not_clearly_definite(matrices: Array) -> Array:
     """The rows of the matrices that are singular or indefinite."""
-    scaled, _ = _unit_diagonal(matrices)
-    scaled -= _SINGULAR * np.eye(6)
-    try:
-        np.linalg.cholesky(scaled)  # Much quicker than eigenvalues, and it mostly succeeds.
-    except np.linalg.LinAlgError:
-        return np.flatnonzero(np.linalg.eigvalsh(scaled)[:, 0] <= 0.0)
-    return np.empty(0, np.int64)
+    is_doubtful = np.zeros(len(matrices), bool)
+    _mark_small_pivots(np.ascontiguousarray(matrices), np.empty((6, 6)), is_doubtful)
+    return np.flatnonzero(is_doubtful)
+
+
+@kernel
+def _mark_small_pivots(matrices: Array, reduced: Array, marks: Array) -> None:
+    """Mark each (6, 6) matrix in which elimination leaves a pivot next to nothing of its entry.
+
+    That is `M_ij -= M_ip M_pj / M_pp` for each pivot `p` in turn, in the scratch `reduced`.
+    numpy's Cholesky factor fails for a whole array at once, and its eigenvalues take far longer.
+    """
+    for k in range(len(matrices)):
+        for i in range(6):
+            for j in range(6):
+                reduced[i, j] = matrices[k, i, j]
+        for p in range(6):
+            if not reduced[p, p] > _SINGULAR * abs(matrices[k, p, p]):
+                marks[k] = True
+                break
+            for i in range(p + 1, 6):
+                multiple = reduced[p, i] / reduced[p, p]
+                for j in range(i, 6):
+                    reduced[i, j] -= multiple * reduced[p, j]
 
 
 def _are_indefinite(matrices: Array) -> Array:

@@ -14,22 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.errors import RcdError
-from rcd_ros.geometry.poses import compose_rows
-from rcd_ros.geometry.quaternions import IDENTITY
 from rcd_ros.graph.network import Graph
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.graph.weights import UNKNOWN_WEIGHT
 from rcd_ros.runtime.jit import Array
 from rcd_ros.solver.poses.information import edge_information
-from rcd_ros.solver.poses.linearisation import (
-    Errors,
-    errors_of,
-    jacobians,
-    lever_matrices,
-    stepped,
-    times_vectors,
-)
-from rcd_ros.solver.poses.sums import NodeSums
+from rcd_ros.solver.poses.linearisation import Errors, errors_of, gradient_of, hessian_of, stepped
 from rcd_ros.solver.poses.terms import PriorTerms, Terms
 from rcd_ros.sparse.normal_equations import MOST_DAMPING, Held, NormalEquations
 
@@ -50,25 +40,9 @@ _SPRING_SHARE = 1e-11
 
 class _Point(NamedTuple):
     poses: Array  # (n, 7)
-    edge_errors: Errors
-    prior_errors: Errors
-
-    @property
-    def chi2(self) -> float:
-        return self.edge_errors.chi2 + self.prior_errors.chi2
-
-
-class _Slopes(NamedTuple):
-    """The derivatives at one point.
-
-    Moving an edge's source changes its error as moving its target the other way would, on a rigid
-    arm. So with `J` for the target and the lever matrix `G`, the source has `-J G`.
-    """
-
-    edge_jacobians: Array  # (m, 6, 6) `J`
-    levers: Array  # (m, 6, 6) `G`
-    prior_jacobians: Array  # (p, 6, 6) by the step of the node
-    gradient: Array  # (n, 6)
+    frame_poses: Array  # Those, and the world's and the sensors'.
+    errors: Errors
+    chi2: float
 
 
 class PoseProblem:
@@ -78,71 +52,31 @@ class PoseProblem:
         self.graph = graph
         information = edge_information(snapshot)
         self.indefinite_edges = graph.pairs[information.indefinite]
-        measured = np.hstack([snapshot.translations, snapshot.measured])[snapshot.kept]
-        self._edges = Terms.of(measured, information.matrices)
         self._priors = PriorTerms.of(snapshot)
+        self._terms = Terms.of(snapshot, information.matrices, self._priors)
 
         self._singular = information.singular
-        traces = np.einsum("kii->k", information.matrices[information.singular])
+        traces = np.einsum("kii->k", information.matrices[self._singular])
         stiffness = np.maximum(UNKNOWN_WEIGHT, _SPRING_SHARE * traces)
-        self._springs = stiffness[:, None, None] * information.unmeasured
-
-        self._sources, self._targets = graph.pairs.T.astype(np.int64)
-        self._at_sources = NodeSums(self._sources, graph.nodes)
-        self._at_targets = NodeSums(self._targets, graph.nodes)
-        self._at_priors = NodeSums(self._priors.nodes, graph.nodes)
+        springs = np.ascontiguousarray(stiffness[:, None, None] * information.unmeasured)
+        self._springs = self._terms.chosen(self._singular)._replace(information=springs)
 
     def point(self, poses: Array) -> _Point:
-        sources, targets = poses.take(self._sources, axis=0), poses.take(self._targets, axis=0)
-        sensors = self._sensors(poses)
-        world = np.tile((0.0, 0.0, 0.0, *IDENTITY), (len(sensors), 1))
-        edge_errors = errors_of(self._edges, sources, targets)
-        return _Point(poses, edge_errors, errors_of(self._priors.terms, world, sensors))
+        frame_poses = self._priors.frame_poses(poses)
+        return _Point(poses, frame_poses, *errors_of(self._terms, frame_poses))
 
-    def slopes(self, point: _Point) -> _Slopes:
-        positions = point.poses[:, :3]
-        edge_jacobians = jacobians(self._edges, point.edge_errors)
-        levers = lever_matrices(self.graph.differences(positions))
-        sensor_arms = self._sensors(point.poses)[:, :3] - positions[self._priors.nodes]
-        sensor_jacobians = jacobians(self._priors.terms, point.prior_errors)
-        prior_jacobians = sensor_jacobians @ lever_matrices(sensor_arms)
+    def gradient(self, point: _Point) -> Array:
+        return gradient_of(self._terms, point.frame_poses, point.errors, self.graph.nodes)
 
-        on_targets = times_vectors(_transposed(edge_jacobians), point.edge_errors.weighted)
-        on_sources = -times_vectors(_transposed(levers), on_targets)
-        on_nodes = times_vectors(_transposed(prior_jacobians), point.prior_errors.weighted)
-        gradient = self._at_targets(on_targets) + self._at_sources(on_sources)
-        return _Slopes(
-            edge_jacobians, levers, prior_jacobians, gradient + self._at_priors(on_nodes)
-        )
-
-    def hessian(self, slopes: _Slopes) -> tuple[Array, Array]:
-        """The (n, 6, 6) diagonal blocks of `H`, and its (m, 6, 6) couplings.
-
-        With `M = J^T Omega J`, an edge has `M` at its target, `G^T M G` at its source, and the
-        coupling `G^T M`.
-        """
-        singular = self._singular
-        on_targets = _congruent(self._edges.information, slopes.edge_jacobians)
-        couplings = _transposed(slopes.levers) @ on_targets
-        on_sources = couplings @ slopes.levers
-        springs = _congruent(self._springs, slopes.edge_jacobians[singular])
-        on_targets[singular] += springs
-        on_sources[singular] += _congruent(springs, slopes.levers[singular])
-        on_nodes = _congruent(self._priors.terms.information, slopes.prior_jacobians)
-        diagonal = self._at_targets(on_targets) + self._at_sources(on_sources)
-        return diagonal + self._at_priors(on_nodes), couplings
-
-    def _sensors(self, poses: Array) -> Array:
-        return compose_rows(poses[self._priors.nodes], self._priors.offsets)
-
-
-def _transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(1, 2)
-
-
-def _congruent(matrices: Array, by: Array) -> Array:
-    """`B^T M B`, row by row."""
-    return _transposed(by) @ (matrices @ by)
+    def hessian(self, point: _Point) -> tuple[Array, Array]:
+        """The (n, 6, 6) diagonal blocks of `H`, and the (m, 6, 6) couplings of the edges."""
+        nodes = self.graph.nodes
+        diagonal, couplings = hessian_of(self._terms, point.frame_poses, point.errors, nodes)
+        if len(self._singular):
+            errors = point.errors.chosen(self._singular)
+            # Without their couplings, the springs tie each node to its place, not to the other.
+            diagonal += hessian_of(self._springs, point.frame_poses, errors, nodes)[0]
+        return diagonal, couplings[: self.graph.edges]
 
 
 class Refinement:
@@ -175,7 +109,7 @@ class Refinement:
         """At the final poses and undamped. Only a caller who wants covariances pays for it."""
         problem = self._problem
         equations = NormalEquations.of(problem.graph, 6)
-        hessian = problem.hessian(problem.slopes(problem.point(self.poses)))
+        hessian = problem.hessian(problem.point(self.poses))
         if equations is None or not equations.factorise(*hessian, self._held):
             raise RcdError("there is no covariance: the information of these poses overflows")
         return equations
@@ -185,14 +119,14 @@ def _minimise(
     problem: PoseProblem, equations: NormalEquations, held: Held, point: _Point
 ) -> tuple[_Point, int, bool]:
     """The last point, the steps that were taken, and whether it has converged."""
-    slopes = problem.slopes(point)
+    gradient = problem.gradient(point)
     damping = 0.0
     iterations = 0
     while iterations < MOST_ITERATIONS and damping <= MOST_DAMPING:
-        if not equations.factorise(*problem.hessian(slopes), held, damping):
+        if not equations.factorise(*problem.hessian(point), held, damping):
             break
-        step = equations.solve(-slopes.gradient)
-        if _is_negligible(step, slopes, point):
+        step = equations.solve(-gradient)
+        if _is_negligible(step, gradient, point):
             return point, iterations, True
         better, length = _search_along(problem, point, step)
         if better is None:
@@ -200,19 +134,19 @@ def _minimise(
             continue
         point = better
         iterations += 1
-        slopes = problem.slopes(point)
+        gradient = problem.gradient(point)
         if length < 1.0:
             continue
         if damping > 0.0:
             damping = damping / DAMPING_FACTOR if damping > FIRST_DAMPING else 0.0
         # Near the optimum `H` hardly changes, so the old factor can tell that no new one is needed.
-        elif _is_negligible(equations.solve(-slopes.gradient), slopes, point):
+        elif _is_negligible(equations.solve(-gradient), gradient, point):
             return point, iterations, True
     return point, iterations, False
 
 
-def _is_negligible(step: Array, slopes: _Slopes, point: _Point) -> bool:
-    promised_gain = -float(np.einsum("ni,ni->", step, slopes.gradient))
+def _is_negligible(step: Array, gradient: Array, point: _Point) -> bool:
+    promised_gain = -float(np.einsum("ni,ni->", step, gradient))
     return promised_gain <= TOLERANCE * point.chi2 or abs(step).max(initial=0.0) <= LEAST_STEP
 
 
