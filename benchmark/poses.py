@@ -89,6 +89,7 @@ def agreement(graph: PoseGraph) -> dict[str, float]:
         differences.append(abs(ours.covariance(node) - expected) / np.outer(sigmas, sigmas))
     return {
         "steps": ours.iterations,
+        "unrefined": ours.initial_chi2,
         "chi2": ours.chi2,
         "by GTSAM's factors": peer.chi2(values),
         "GTSAM's optimum": optimum,

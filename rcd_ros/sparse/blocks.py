@@ -105,7 +105,7 @@ class BlockFactor:
         heights = np.diff(panels.start)
         waiting = waiting_lists(len(heights))
         row_offset = np.empty(self.pattern.nodes, Signed)
-        update = np.empty(9 * MOST_COLUMNS * int(heights.max()))
+        update = np.empty(9 * MOST_COLUMNS * int(heights.max(initial=0)))
         p = 0
         while p < len(heights):
             yield

@@ -7,6 +7,7 @@ its *coupling*. The block factor takes 3x3 blocks, so a node with six unknowns i
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +92,8 @@ class NormalEquations:
 
     def solve(self, right: Array) -> Array:
         """`H^-1 right`, for (n, size) or (n, size, p). Any thread may call it."""
-        by_part = right.reshape(self._parts * len(right), 3, -1)
+        columns = math.prod(right.shape[2:])
+        by_part = right.reshape(self._parts * len(right), 3, columns)
         return self._factor.solve(by_part).reshape(right.shape)
 
 

@@ -5,8 +5,8 @@ GTSAM's `BetweenFactorPose3` and `PriorFactorPose3`. In the plane it is that of 
 
     e = (V^-1 t, r),    r = Log(R),    V^-1 = I - [r]/2 + c [r]^2,    c = (1 - (a/2) cot(a/2)) / a^2
 
-Here `a = |r|`, and `[r]` is the matrix of the cross product. A term may state any angle about an
-axis that it does not measure, and the logarithm would mix that angle into the measured axes. So
+Here `a = |r|`, and `[r]` is the matrix of the cross product. A term may state any value for an
+axis that it does not measure, and the logarithm would mix that value into the measured axes. So
 such a term has plain `t` for its translation error, as GTSAM's `GPSFactor` does. And a hinge has
 the rotation about its open axis taken apart from the rest.
 
@@ -169,7 +169,7 @@ def _write_errors(terms: Terms, frame_poses: Array, out: Errors) -> float:
 
     A = Q R_source^T,    t = p + A (p_target - p_source),    R = A R_target
     """
-    frames, _, inverse_measured, information, measures_rotation, hinge_axes = terms
+    frames, _, inverse_measured, information, is_logarithm, hinge_axes = terms
     weighted, from_world, parts = out
     chi2 = 0.0
     for k in range(len(frames)):
@@ -187,7 +187,7 @@ def _write_errors(terms: Terms, frame_poses: Array, out: Errors) -> float:
             about_hinge = _log(twist)
         r = _log(rotation)
         translation_error = t
-        if measures_rotation[k]:
+        if is_logarithm[k]:
             translation_error = _times_v_inverse(r, _coefficients(r)[0], t)
         error = translation_error + _plus(r, 1.0, about_hinge)  # Two tuples, joined.
 
@@ -272,14 +272,14 @@ def _add_terms(
         H_ii += J_i^T Omega J_i,    H_jj += J_j^T Omega J_j,    C = J_i^T Omega J_j
     `scratch` is (4, 6, 6).
     """
-    frames, nodes, _, information, measures_rotation, _ = terms
+    frames, nodes, _, information, is_logarithm, _ = terms
     jacobians, weighted_jacobians = scratch[:2], scratch[2:]
     for k in range(len(frames)):
         i, j = nodes[k, 0], nodes[k, 1]
         target = _vector(frame_poses, frames[k, 1], 0)
         source_arm = _plus(target, -1.0, _vector(frame_poses, i, 0))
         target_arm = _plus(target, -1.0, _vector(frame_poses, j, 0))
-        _write_jacobians(errors, k, measures_rotation[k], (source_arm, target_arm), jacobians)
+        _write_jacobians(errors, k, is_logarithm[k], (source_arm, target_arm), jacobians)
         for row in range(6):
             for column in range(6):
                 gradient[i, column] -= jacobians[0, row, column] * errors.weighted[k, row]

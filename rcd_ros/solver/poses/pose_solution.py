@@ -29,6 +29,7 @@ class PoseSolution:
     positions: Array = field(repr=False)
     quaternions_xyzw: Array = field(repr=False)
     chi2: float  # `sum e^T Omega e` over the kept edges and the priors: twice GTSAM's `error`.
+    initial_chi2: float  # The same before refinement.
     iterations: int  # The steps taken.
     rotations: Solution
     warnings: tuple[str, ...]
@@ -70,14 +71,17 @@ def solve_poses(graph: PoseGraph, robust: bool = False) -> PoseSolution:
     refinement = estimate.refinement
     if refinement is None:
         problem = PoseProblem(rotations.snapshot, kept_graph(rotations.snapshot))
-        chi2, iterations = problem.point(estimate.poses().rows).chi2, 0
+        chi2 = initial_chi2 = problem.point(estimate.poses().rows).chi2
+        iterations = 0
     else:
-        chi2, iterations = refinement.chi2, refinement.iterations
+        chi2, initial_chi2 = refinement.chi2, refinement.initial_chi2
+        iterations = refinement.iterations
     return PoseSolution(
         ids=rotations.ids.copy(),
         positions=np.array(estimate.positions),
         quaternions_xyzw=np.array(estimate.quaternions_xyzw),
         chi2=chi2,
+        initial_chi2=initial_chi2,
         iterations=iterations,
         rotations=rotations,
         warnings=(*rotations.warnings, *estimate.warnings),

@@ -55,11 +55,14 @@ class PoseProblem:
         self._priors = PriorTerms.of(snapshot)
         self._terms = Terms.of(snapshot, information.matrices, self._priors)
 
-        self._singular = information.singular
-        traces = np.einsum("kii->k", information.matrices[self._singular])
-        stiffness = np.maximum(UNKNOWN_WEIGHT, _SPRING_SHARE * traces)
-        springs = np.ascontiguousarray(stiffness[:, None, None] * information.unmeasured)
-        self._springs = self._terms.chosen(self._singular)._replace(information=springs)
+        singular = information.singular
+        traces = np.einsum("kii->k", information.matrices[singular])
+        weights = np.maximum(UNKNOWN_WEIGHT, _SPRING_SHARE * traces)
+        stiffness = weights[:, None, None] * information.unmeasured
+        self._edge_of_spring = singular.repeat(2)  # One at each end.
+        self._springs = self._terms.springs(
+            self._edge_of_spring, graph.pairs[singular].ravel(), stiffness.repeat(2, 0), graph.nodes
+        )
 
     def point(self, poses: Array) -> _Point:
         frame_poses = self._priors.frame_poses(poses)
@@ -72,9 +75,8 @@ class PoseProblem:
         """The (n, 6, 6) diagonal blocks of `H`, and the (m, 6, 6) couplings of the edges."""
         nodes = self.graph.nodes
         diagonal, couplings = hessian_of(self._terms, point.frame_poses, point.errors, nodes)
-        if len(self._singular):
-            errors = point.errors.chosen(self._singular)
-            # Without their couplings, the springs tie each node to its place, not to the other.
+        if len(self._edge_of_spring):
+            errors = point.errors.chosen(self._edge_of_spring)
             diagonal += hessian_of(self._springs, point.frame_poses, errors, nodes)[0]
         return diagonal, couplings[: self.graph.edges]
 

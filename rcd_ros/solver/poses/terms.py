@@ -16,7 +16,7 @@ from rcd_ros.geometry.quaternions import IDENTITY, matrices
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
-from rcd_ros.solver.poses.information import ROTATION, OpenAxes
+from rcd_ros.solver.poses.information import ROTATION, TRANSLATION, OpenAxes
 
 _IDENTITY_ROW = (0.0, 0.0, 0.0, *IDENTITY)
 
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
     nodes: Array  # (k, 2) the nodes that carry those frames, with n for the world
     inverse_measured: Array  # (k, 7) `Z^-1`
     information: Array  # (k, 6, 6)
-    measures_rotation: Array  # (k,) about all three axes
+    is_logarithm: Array  # (k,) False for a plain translation error: see `linearisation`
     hinge_axes: Array  # (k, 3) a hinge's open axis in the frame of `Z`, and zero for other terms
 
     @staticmethod
@@ -42,8 +42,10 @@ class Terms(NamedTuple):
             information = np.vstack([information, priors.information])
 
         open_axes = OpenAxes.of(information[:, ROTATION, ROTATION])
-        measures_rotation = np.ones(len(information), bool)
-        measures_rotation[open_axes.rows] = False
+        is_logarithm = np.ones(len(information), bool)
+        is_logarithm[open_axes.rows] = False
+        translations = OpenAxes.of(information[:, TRANSLATION, TRANSLATION])
+        is_logarithm[translations.rows[translations.placeholders().any(axis=1)]] = False
         is_hinge = open_axes.placeholders().sum(axis=1) == 1
         hinge_axes = np.zeros((len(information), 3))
         hinge_axes[open_axes.rows[is_hinge]] = open_axes.axes[is_hinge, :, 0]
@@ -52,13 +54,19 @@ class Terms(NamedTuple):
             np.vstack([pairs, np.column_stack([world, priors.nodes])]),
             invert_rows(np.vstack([edges, priors.poses])),
             information,
-            measures_rotation,
+            is_logarithm,
             hinge_axes,
         )
         return Terms(*map(np.ascontiguousarray, columns))
 
-    def chosen(self, rows: Array) -> Terms:
-        return Terms(*(column[rows] for column in self))
+    def springs(self, rows: Array, nodes: Array, stiffness: Array, world: int) -> Terms:
+        """Terms that tie `nodes` to the world, by (s, 6, 6) along the axes of the terms `rows`."""
+        ends = np.column_stack([np.full(len(nodes), world), nodes]).astype(np.int64)
+        plain = np.zeros(len(rows), bool)
+        stiffness = np.ascontiguousarray(stiffness)
+        return Terms(
+            ends, ends, self.inverse_measured[rows], stiffness, plain, self.hinge_axes[rows]
+        )
 
 
 class PriorTerms(NamedTuple):
