@@ -30,17 +30,21 @@ setup(
     zip_safe=False,
     python_requires=">=3.10",
     install_requires=[
+        "backports.zstd; python_version < '3.14'",
+        "lz4",
         "matplotlib>=3.5.1",
         "numba>=0.55.1",
         "numpy>=1.21.5",
-        "rosbags>=0.11.0",
+        "pyyaml",
+        # rosbags 0.11.0 reads a chunk whose CRC fails.
+        "rosbags>=0.11.9",
         "scipy>=1.8.0",
         "tqdm>=4.57.0",
         "transforms3d>=0.3.1",
     ],
     extras_require={
         "ros": [line for line in ROS_WHEELS if not line.startswith("#")],
-        "test": ["catkin-pkg", "hypothesis", "pytest", "pyyaml"],
+        "test": ["catkin-pkg", "hypothesis", "pytest"],
         "bench": ["gtsam>=4.3.0; python_version >= '3.11'"],
     },
     entry_points={

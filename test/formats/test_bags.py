@@ -38,6 +38,7 @@ def data_file(bag):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", [None, "FILE", "MESSAGE"])
 @pytest.mark.parametrize("storage", ["mcap", "sqlite3"])
 def test_folder_bare_file_and_folder_without_metadata(tmp_path, storage, compression):
@@ -179,12 +180,17 @@ def test_a_bag_ends_with_its_latest_poses_and_counts_skips_once(tmp_path):
     assert len(warnings) == 1 and warnings[0].endswith("planner link (1)")
 
 
-@pytest.mark.parametrize(
-    ("name", "storage"),
-    [("parking-garage.g2o", "mcap"), ("MIT.g2o", "sqlite3"), ("symbol_keys.g2o", "mcap")],
-)
-def test_a_converted_graph_keeps_ids_poses_and_weights(data, tmp_path, name, storage):
-    graph = read_graph(data / name)
+@pytest.mark.parametrize(("name", "storage"), [("short", "mcap"), ("planar", "sqlite3")])
+def test_a_converted_graph_keeps_ids_poses_and_weights(generated, tmp_path, name, storage):
+    path, _ = generated(name)
+    assert_outlives_conversion(read_graph(path), tmp_path, storage)
+
+
+def test_a_converted_graph_keeps_gtsams_keys(data, tmp_path):
+    assert_outlives_conversion(read_graph(data / "symbol_keys.g2o"), tmp_path, "mcap")
+
+
+def assert_outlives_conversion(graph, tmp_path, storage):
     write_bag(tmp_path / "bag", graph, storage)
     again = read_graph(tmp_path / "bag")
     assert (list(again.nodes), again.poses) == (list(graph.nodes), graph.poses)

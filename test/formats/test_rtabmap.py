@@ -183,6 +183,56 @@ def test_a_database_gives_each_link_once(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def both_ways(pairs, kind):
+    return [(*ends, kind, between(TRUTH, *ends)) for i, j in pairs for ends in [(i, j), (j, i)]]
+
+
+def nodes_and_warnings(tmp_path, count, links):
+    nodes, warnings = [(node, 0, TRUTH[node]) for node in range(1, count + 1)], []
+    graph = read_graph(write_database(tmp_path / "map.db", nodes, links), warn=warnings.append)
+    return list(graph.nodes), warnings
+
+
+@pytest.mark.parametrize("keeps_odometry", [False, True])
+@pytest.mark.parametrize("newest", [4, 5])
+def test_a_node_merged_by_reducing_the_graph_is_left_out(tmp_path, keeps_odometry, newest):
+    neighbours = [3, 5] if newest == 5 else [3]
+    links = both_ways([(1, 2), (2, 3)], 0) + both_ways([(1, n) for n in neighbours], 6)
+    links.append((4, 1, 1, between(TRUTH, 4, 1)))
+    if keeps_odometry:
+        links += [(4, n, 0, between(TRUTH, 4, n)) for n in neighbours]
+    nodes, (warning,) = nodes_and_warnings(tmp_path, newest, links)
+    assert nodes == [1, 2, *neighbours]
+    assert "left out 1 node" in warning and "such as 4: merged" in warning
+
+
+def test_nodes_that_an_old_version_deleted_are_left_out(tmp_path):
+    links = [*both_ways([(1, 4), (4, 5)], 0), (2, 2, 9, TRUTH[2])]
+    nodes, (warning,) = nodes_and_warnings(tmp_path, 5, links)
+    assert nodes == [1, 4, 5]
+    assert "left out 2 nodes" in warning and "deleted" in warning
+
+
+def test_links_saved_from_their_newer_end_keep_the_newest_node(tmp_path):
+    links = [(k + 1, k, 0, between(TRUTH, k + 1, k)) for k in (1, 2, 3)]
+    links.append((4, 1, 1, between(TRUTH, 4, 1)))
+    assert nodes_and_warnings(tmp_path, 4, links) == ([1, 2, 3, 4], [])
+
+
+def test_a_map_of_one_node_keeps_it(tmp_path):
+    assert nodes_and_warnings(tmp_path, 1, []) == ([1], [])
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "edges", "left_out"), [("old", 50, 49, 361), ("reduced", 31, 39, 9)]
+)
+def test_databases_with_nodes_that_are_not_in_the_map(data, name, nodes, edges, left_out):
+    warnings = []
+    graph = read_graph(data / f"silent/rtabmap_{name}.db", warn=warnings.append)
+    assert (len(graph.nodes), len(graph.edges)) == (nodes, edges)
+    assert len(warnings) == 1 and f"left out {left_out} nodes" in warnings[0]
+
+
 def test_a_database_that_cannot_be_read_is_named(tmp_path):
     path = write_database(tmp_path / "map.db", [(n, 0, TAG) for n in range(1, 400)], [])
     with pytest.raises(InputError, match="has no topics"):

@@ -127,25 +127,27 @@ def slam_toolbox(graph):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["solve", "replay"])
 @pytest.mark.parametrize(
     ("system", "topic", "name", "has_covariance"),
     [
-        (transforms, "/edges", "MIT.g2o", False),
-        (tf_batches, "/graph", "MIT.g2o", False),
-        (odometry, "/edges_with_covariance", "MIT.g2o", True),
-        (map_graphs, "/rtabmap/mapGraph", "smallGrid3D.g2o", True),
-        (map_data, "/rtabmap/mapData", "smallGrid3D.g2o", True),
-        (kimera_whole, "/kimera/pose_graph", "smallGrid3D.g2o", True),
-        (kimera_incremental, "/kimera/pose_graph_incremental", "smallGrid3D.g2o", False),
-        (two_robots, "/pose_graph", "smallGrid3D.g2o", False),
-        (swarm_slam, "/cslam/viz/pose_graph", "smallGrid3D.g2o", True),
-        (slam_toolbox, "/slam_toolbox/pose_graph", "MIT.g2o", True),
+        (transforms, "/edges", "planar", False),
+        (tf_batches, "/graph", "planar", False),
+        (odometry, "/edges_with_covariance", "planar", True),
+        (map_graphs, "/rtabmap/mapGraph", "short", True),
+        (map_data, "/rtabmap/mapData", "short", True),
+        (kimera_whole, "/kimera/pose_graph", "short", True),
+        (kimera_incremental, "/kimera/pose_graph_incremental", "short", False),
+        (two_robots, "/pose_graph", "short", False),
+        (swarm_slam, "/cslam/viz/pose_graph", "short", True),
+        (slam_toolbox, "/slam_toolbox/pose_graph", "planar", True),
     ],
 )
-def test_same_optimum(data, optima, tmp_path, command, system, topic, name, has_covariance):
-    bag = sm.write_bag(tmp_path / "bag", {topic: system(read_graph(data / name))})
-    result, row = rcd_json(command, bag), optima[name]
+def test_same_optimum(generated, tmp_path, command, system, topic, name, has_covariance):
+    path, row = generated(name)
+    bag = sm.write_bag(tmp_path / "bag", {topic: system(read_graph(path))})
+    result = rcd_json(command, bag)
     cost = row["information"] if has_covariance else row["unit"] / 0.02**2
     assert (result["nodes"], result["edges"], result["components"]) == (
         row["nodes"],

@@ -25,7 +25,7 @@ from rcd_ros.formats.adapters import (
 from rcd_ros.formats.adapters.frames import FrameAdapter, frame_to_id
 from rcd_ros.formats.adapters.system import add_poses
 from rcd_ros.formats.bags.rtabmap_database import is_database, read_database
-from rcd_ros.formats.bags.storage import Bag, damage_error, damage_reported
+from rcd_ros.formats.bags.storage import Bag, unpacked_message
 from rcd_ros.formats.bags.typestores import current_name, decoder
 from rcd_ros.formats.text import Progress
 from rcd_ros.graph.records import GraphChange
@@ -57,8 +57,8 @@ def read_bag(
 ) -> Iterator[GraphChange]:
     """One change a message of `topic`, or of the only topic that holds a pose graph.
 
-    RTAB-Map's database is one change. With `salvage`, a bag that was cut short gives what it holds
-    before the cut, and a warning.
+    RTAB-Map's database is one change. With `salvage`, a bag that is cut short or damaged gives its
+    sound messages, and a warning of what is lost.
     """
     if is_database(path):
         if topic is not None:
@@ -69,7 +69,7 @@ def read_bag(
         chosen = _discover(bag) if topic is None else _named(bag, topic)
         if vertices := _vertices_connection(bag):
             for _, message in _decoded(bag, [vertices]):
-                yield _read_vertices(message)
+                yield message if isinstance(message, GraphChange) else _read_vertices(message)
         yield from _read_all(bag, [chosen, *_companions(bag, chosen)], settings, progress)
 
 
@@ -78,17 +78,19 @@ def _read_all(
 ) -> Iterator[GraphChange]:
     """`_changes`, with progress, and with a warning or an error if messages are missing."""
     topics = [connection.topic for connection in connections]
-    total = sum(c.msgcount for c in bag.connections if c.topic in topics)
+    total = bag.listed_count(topics)
+    held = sum(c.msgcount for c in bag.connections if c.topic in topics)
     done = 0
     for done, change in enumerate(_changes(bag, connections, settings), start=1):
-        if bag.cut and done == 1:
-            change.problems.insert(0, _cut_warning(bag, total))
+        if done == 1:
+            change.problems[:0] = _losses(bag, held, total)
         yield change
         if progress:
-            progress(done, max(done, total))
-    if done < total:
-        listed = f"{total} messages on {', '.join(topics)}"
-        raise damage_error(bag.path, f"it lists {listed}, but holds {done}")
+            progress(done, max(done, held))
+    if done < total and not bag.salvage:
+        raise bag.damage_error(
+            f"it lists {total} messages on {', '.join(topics)}, but holds {done}"
+        )
 
 
 def has_vertices(path: Path, salvage: bool = False) -> bool:
@@ -99,8 +101,19 @@ def has_vertices(path: Path, salvage: bool = False) -> bool:
         return _vertices_connection(bag) is not None
 
 
-def _cut_warning(bag: Bag, messages: int) -> str:
-    return f"the bag is cut short ({', '.join(bag.cut)}); messages salvaged: {messages:,}"
+def _losses(bag: Bag, held: int, listed: int) -> list[str]:
+    """The warnings about a bag that holds so many of the messages that it lists for our topics."""
+    salvaged = f"messages salvaged: {held:,}"
+    if bag.cut:
+        return [f"the bag is cut short ({', '.join(bag.cut)}); {salvaged}", *bag.warnings]
+    if bag.salvage and held < listed:
+        return [f"{salvaged} of the {listed:,} that the metadata lists", *bag.warnings]
+    return bag.warnings
+
+
+def _known_losses(bag: Bag) -> str:
+    """For an error about a topic that is not there: each reason why it may be lost, on a line."""
+    return "".join(f"\n  {warning}" for warning in bag.warnings)
 
 
 def _find(bag: Bag, topic: str, type_name: str) -> Any:
@@ -153,19 +166,28 @@ def _find_beside(bag: Bag, chosen: Any, adapter: type[Adapter]) -> Any:
     return _find(bag, base.topic_beside(chosen.topic, adapter), adapter.type_name)
 
 
-def _decoded(bag: Bag, connections: list[Any]) -> Iterator[tuple[Any, base.Message]]:
-    """Each message of these connections as an object, with its connection."""
+def _decoded(bag: Bag, connections: list[Any]) -> Iterator[tuple[Any, base.Message | GraphChange]]:
+    """Each message of these connections as an object, with its connection.
+
+    In a salvaged bag, one that cannot be decoded comes as a change that holds only a warning.
+    """
     decoders = {}
     for connection in connections:
         in_columns = _has_edge_type(connection) and _adapter_class(connection).in_columns
-        with damage_reported(bag.path, f" in the definition of {connection.msgtype}"):
+        with bag.damage_reported(f" in the definition of {connection.msgtype}"):
             decoders[connection.topic] = connection, decoder(connection, in_columns)
     counts = Counter[str]()
     for topic, data in bag.messages([(c.topic, c.msgtype) for c in connections]):
         connection, decode = decoders[topic]
         counts[topic] += 1
-        with damage_reported(bag.path, f" at message {counts[topic]} of {topic}"):
-            message = decode(data)
+        place = f"message {counts[topic]} of {topic}"
+        try:
+            with bag.damage_reported(f" at {place}"):
+                message = decode(unpacked_message(connection, data))
+        except InputError:
+            if not bag.salvage:
+                raise
+            message = GraphChange(problems=[f"{place} is damaged, and is left out"])
         yield connection, message
 
 
@@ -173,6 +195,9 @@ def _changes(bag: Bag, connections: list[Any], settings: Settings | None) -> Ite
     """One change for each message. The first connection is the graph, and the rest companions."""
     adapters = {c.topic: _adapter_class(c)(settings, c.topic) for c in connections}
     for connection, message in _decoded(bag, connections):
+        if isinstance(message, GraphChange):
+            yield message
+            continue
         try:
             change = adapters[connection.topic].read(message)
         except NotAPoseGraphError as error:
@@ -209,7 +234,8 @@ def _discover(bag: Bag) -> Any:
     reasons = "".join(f"\n  {objection}" for objection in objections.values())
     others = [connection for topic, connection in topics.items() if topic not in objections]
     raise InputError(
-        f"{bag.path}: no topic holds a pose graph{cut}{reasons}{_listing(others)}\n"
+        f"{bag.path}: no topic holds a pose graph{cut}{_known_losses(bag)}"
+        f"{reasons}{_listing(others)}\n"
         f"The types we read are {', '.join(ADAPTERS)}."
     )
 
@@ -220,14 +246,16 @@ def _named(bag: Bag, topic: str) -> Any:
     connection = topics.get(topic) or topics.get("/" + topic) or topics.get(topic.lstrip("/"))
     if connection is None:
         listing = _listing(list(topics.values())) or " none"
-        raise InputError(f"{bag.path}: the bag has no topic {topic}. It has:{listing}")
+        raise InputError(
+            f"{bag.path}: the bag has no topic {topic}. It has:{listing}{_known_losses(bag)}"
+        )
     if not _has_edge_type(connection):
         raise InputError(
             f"{bag.path}: {topic} is {connection.msgtype}, which holds no pose graph. "
             f"The types we read are {', '.join(ADAPTERS)}."
         )
     if objection := _objection(bag, connection):
-        raise InputError(f"{bag.path}: {objection}")
+        raise InputError(f"{bag.path}: {objection}{_known_losses(bag)}")
     return connection
 
 

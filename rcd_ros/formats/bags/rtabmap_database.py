@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Container
-from contextlib import closing
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,9 @@ import numpy as np
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters.rtabmap import MapGraphAdapter, raw_links
 from rcd_ros.formats.adapters.system import RawEdges
+from rcd_ros.formats.bags.sqlite_logs import copy_with_logs_applied, logs_of
 from rcd_ros.formats.cdr.stamps import is_usable_stamp
+from rcd_ros.formats.text import counted
 from rcd_ros.geometry.quaternions import nearest_rotations
 from rcd_ros.graph.records import QUATERNION_COLUMNS, TRANSLATION_COLUMNS, GraphChange
 from rcd_ros.runtime.jit import Array
@@ -24,6 +28,7 @@ _NODES = "SELECT id, stamp, pose FROM Node WHERE ifnull(weight, 0) > -9 ORDER BY
 _LINKS = (
     "SELECT from_id, to_id, type, transform, information_matrix FROM Link ORDER BY from_id, to_id"
 )
+_ODOMETRY_KINDS = (0, 6)  # `Link.type` of a neighbour, and of a merged neighbour
 # A 3x3 block whose determinant is further than this from 1 is no rotation. Single precision
 # leaves far less, and RTAB-Map's null transform has a determinant of 0.
 _DETERMINANT_TOLERANCE = 0.1
@@ -32,24 +37,28 @@ _DETERMINANT_TOLERANCE = 0.1
 def is_database(path: Path) -> bool:
     """Whether it is SQLite with RTAB-Map's tables, or too damaged to say and named like one."""
     try:
-        with closing(_connect(path, with_log=False)) as database:
+        with closing(_connect(path)) as database:
             tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
     except sqlite3.Error as error:
         may_be_sqlite = "not a database" not in str(error)
         return may_be_sqlite and path.suffix == ".db" and path.is_file()
+    if not tables:  # They may all be in its log.
+        return path.suffix == ".db" and bool(logs_of(path))
     return {"Node", "Link"} <= tables
 
 
 def read_database(path: Path, settings: Settings | None) -> GraphChange:
     """The links, and the odometry's poses."""
-    has_log = any(Path(f"{path}{log}").exists() for log in ("-wal", "-journal"))
+    problems: list[str] = []
     try:
-        with closing(_connect(path, has_log)) as database:
+        with _with_logs_applied(path, problems) as plain, closing(_connect(plain)) as database:
             node_rows = database.execute(_NODES).fetchall()
             link_rows = database.execute(_LINKS).fetchall()
+        in_map = _nodes_in_map({node for node, _, _ in node_rows}, link_rows, problems)
+        node_rows = [row for row in node_rows if row[0] in in_map]
         stamps = {int(node): float(stamp or 0.0) for node, stamp, _ in node_rows}
         links = _links(link_rows, nodes=stamps)
-    except (sqlite3.Error, TypeError, ValueError) as error:
+    except (sqlite3.Error, OSError, TypeError, ValueError) as error:
         raise InputError(
             f"{path}: cannot be read as a database of RTAB-Map 0.13 or later: {error}"
         ) from None
@@ -57,13 +66,69 @@ def read_database(path: Path, settings: Settings | None) -> GraphChange:
     poses = _poses([pose for _, _, pose in node_rows])
     change = MapGraphAdapter(settings).read_columns(links, ids, poses, stamp=0.0)
     change.stamps = {node: stamp for node, stamp in stamps.items() if is_usable_stamp(stamp)}
+    change.problems += problems
     return change
 
 
-def _connect(path: Path, with_log: bool) -> sqlite3.Connection:
-    """Unless its log is to be read too, SQLite takes no locks and makes no files beside it."""
-    options = "mode=ro" if with_log else "mode=ro&immutable=1"
-    return sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True)
+@contextmanager
+def _with_logs_applied(path: Path, problems: list[str]) -> Iterator[Path]:
+    """`path` itself, or a recovered copy if RTAB-Map left a log beside it."""
+    if not logs_of(path):
+        yield path
+        return
+    with TemporaryDirectory() as scratch:
+        copy = Path(scratch, "map.db")
+        if fault := copy_with_logs_applied(path, copy):
+            problems.append(fault)
+        yield copy
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    """SQLite takes no locks, reads no log, and makes no files beside it."""
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)
+
+
+def _nodes_in_map(nodes: set[int], link_rows: list[tuple], problems: list[str]) -> set[int]:
+    """Those that another node links to, as in RTAB-Map's own `getAllOdomPosesQuery`.
+
+    A node that was deleted has no links. One that was merged into another, as by
+    `Mem/ReduceGraph`, keeps its own links, but none leads back to it.
+    """
+    links = [row[:3] for row in link_rows if row[0] != row[1] and min(row[:2]) >= 0]
+    if not links:  # A map of one node has none.
+        return nodes
+    in_map = nodes & ({target for _, target, _ in links} | _ends_of_one_way_odometry(links))
+    merged = (nodes - in_map) & {source for source, _, _ in links}
+    unlinked = nodes - in_map - merged
+    if merged:
+        problems.append(_left_out(merged, "merged into others, as by Mem/ReduceGraph"))
+    if unlinked:
+        problems.append(_left_out(unlinked, "linked to no other, as deleted ones are"))
+    return in_map
+
+
+def _ends_of_one_way_odometry(links: list[tuple]) -> set[int]:
+    """The newest node of each session whose links were saved only from the newer end.
+
+    Nothing links to it, yet it was not merged: its odometry is all that leads to the node before.
+    """
+    sources_of = defaultdict(set)
+    for source, target, kind in links:
+        if kind in _ODOMETRY_KINDS:
+            sources_of[target].add(source)
+    return {
+        source
+        for target, sources in sources_of.items()
+        for source in sources
+        if len(sources) == 1 and source > target
+    }
+
+
+def _left_out(nodes: Collection[int], reason: str) -> str:
+    return (
+        f"left out {counted(len(nodes), 'node')} that RTAB-Map would not load either, "
+        f"such as {min(nodes)}: {reason}"
+    )
 
 
 def _links(rows: list[tuple], nodes: Container[int]) -> RawEdges:
