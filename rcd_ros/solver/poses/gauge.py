@@ -202,7 +202,7 @@ class _Component:
         c *= np.sign(np.linalg.det(u @ v_transposed))
         line, own_line = u[:, 0], v_transposed[0]
         best_turn = nearest_rotations(cross_covariance[None])
-        needed = _curvature_needed(squares(rotated(best_turn, sensors) - positions))
+        needed = _curvature_needed(squares(sensors @ matrices(best_turn)[0].T - positions))
         if b + c >= needed:
             self._turn(best_turn)
             return _NO_AXIS

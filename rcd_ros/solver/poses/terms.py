@@ -100,7 +100,7 @@ def _rotation_priors(snapshot: Snapshot) -> PriorTerms:
     priors = snapshot.priors or Priors.of([])
     chosen = np.arange(len(priors.weights))
     if len(chosen) and getattr(snapshot, "pose_priors", None) is not None:
-        chosen = chosen[~vars(snapshot)["prior_is_stated_whole"]]
+        chosen = chosen[~getattr(snapshot, "prior_is_stated_whole", False)]
     targets, weights = priors.targets[chosen], priors.weights[chosen]
     open_axes = np.where(priors.whole[chosen, None], 0.0, matrices(targets)[:, 2])
     measured_axes = np.eye(3) - open_axes[:, :, None] * open_axes[:, None, :]
