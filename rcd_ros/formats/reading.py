@@ -107,6 +107,8 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
             entry_of(graph.stamps, node),
             nodes=[node],
             priors=Priors.of(priors[row]) if row in priors else None,
+            fixed=[node] if store.fixed[row] else [],
+            pose_priors=store.pose_priors.at(node),
         )
         for node, row in store.rows.items()
     ]

@@ -6,7 +6,9 @@ The two offered functions differ only in where the edges come from. Each wraps i
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Protocol
 
@@ -14,21 +16,23 @@ import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.g2o.graph_text import BATCH, G2oText, rows_among
-from rcd_ros.formats.g2o.prior_lines import are_level
+from rcd_ros.formats.g2o.prior_lines import AddedLines, are_flat
 from rcd_ros.formats.g2o.remainder import Remainder
 from rcd_ros.formats.text import Warn, counted, replace_file
 from rcd_ros.formats.tum import tum_chunks
 from rcd_ros.geometry.poses import Pose
+from rcd_ros.geometry.quaternions import angles, inverses, products
 from rcd_ros.graph.copying import whole_snapshot
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.keys import shown
 from rcd_ros.graph.pose_graph import PoseGraph
-from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import QX_COLUMN, QY_COLUMN, Z_COLUMN, Edge, Edges, Poses, landmarks
+from rcd_ros.graph.records import Edge, Edges, Poses, landmarks
 from rcd_ros.graph.snapshot import Snapshot
-from rcd_ros.graph.weights import NO_TILT
 from rcd_ros.runtime.jit import Array
 
 BACKENDS = ("g2o", "gtsam")
+
+_ROUNDING = 1e-6  # Metres or radians by which a fixed vertex may seem to have moved.
 
 # Suffixes that promise something other than the g2o text that we write.
 _OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .kitti .pyfg .ply .pcd .npy .npz
@@ -56,7 +60,7 @@ def write_result(
     `poses` has every node, in order of age. The `rejected` among the edges become comments.
     """
     source = _ListedEdges(Edges.of(edges), rejected, stamps or {})
-    _write(path, source, Poses.of(poses), Remainder(), backend=None, warn=_ignore)
+    _write(path, source, _checked_poses(poses), Remainder(), backend=None, warn=_ignore)
 
 
 def write_graph(
@@ -67,16 +71,25 @@ def write_graph(
     *,
     remainder: Remainder | None = None,
     backend: str | None = None,
-    warn: Warn = _ignore,
+    warn: Warn | None = None,
 ) -> None:
     """As `write_result`, with the graph's priors and the `remainder` of the file that it is from.
 
     `rejected` are edge numbers. A `backend` gets ids that it can load, and the weights we mean.
+    The `poses` are written as they are. If they move a vertex that `FIX` holds, `warn` is told,
+    or else Python's `warnings`.
     """
     if backend not in (None, *BACKENDS):
         raise InputError(f"backend must be {' or '.join(BACKENDS)}, not {backend!r}")
-    source = _GraphEdges(whole_snapshot(graph), rejected)
-    _write(path, source, Poses.of(poses), remainder or Remainder(), backend, warn)
+    snapshot, rows = whole_snapshot(graph), _checked_poses(poses)
+    source = _GraphEdges(snapshot, rejected)
+    _write(path, source, rows, remainder or Remainder(), backend, _ignore if warn is None else warn)
+    if moved := _moved_fixed_nodes(snapshot, rows):
+        tell = warnings.warn if warn is None else warn
+        tell(
+            f"{path}: the poses move {counted(len(moved), 'vertex', 'vertices')} that FIX holds, "
+            f"such as {shown(moved[0])}, and are written so"
+        )
 
 
 class _EdgeSource(Protocol):
@@ -88,8 +101,8 @@ class _EdgeSource(Protocol):
     def are_planar(self) -> bool:
         """Whether the edges came as x, y and yaw."""
 
-    def priors(self) -> Priors:
-        """With ids for their nodes."""
+    def added_lines(self, remainder: Remainder) -> AddedLines:
+        """The priors and fixed vertices that the `remainder` lacks."""
 
     def stamps(self) -> Mapping[NodeId, float]:
         """In seconds, for the nodes that have one."""
@@ -114,8 +127,8 @@ class _ListedEdges:
     def are_planar(self) -> bool:
         return bool(self._edges.planar[~self._is_rejected].all())
 
-    def priors(self) -> Priors:
-        return Priors.of([])
+    def added_lines(self, remainder: Remainder) -> AddedLines:
+        return AddedLines.none()
 
     def stamps(self) -> Mapping[NodeId, float]:
         return self._stamps
@@ -142,8 +155,8 @@ class _GraphEdges:
     def are_planar(self) -> bool:
         return bool(self._snapshot.stated_noise().planar.all())
 
-    def priors(self) -> Priors:
-        return self._snapshot.priors_by_id()
+    def added_lines(self, remainder: Remainder) -> AddedLines:
+        return AddedLines.of(self._snapshot, remainder)
 
     def stamps(self) -> Mapping[NodeId, float]:
         return self._snapshot.stamps_by_id()
@@ -164,50 +177,42 @@ def _write(
         raise InputError(f"{name}: names a folder, and the result is a file")
     path = Path(name)
     suffix = format_of(path)
-    poses = _with_fixed(poses, remainder.fixed)
     if suffix == ".tum":
         replace_file(path, tum_chunks(_without(poses, source.landmarks()), source.stamps()))
         return
     if suffix in _OTHER_FORMATS.split():
         warn(f"{path} is a g2o file, whatever {suffix} promises; .tum gives a trajectory")
 
-    priors = _not_in_remainder(source.priors(), remainder)
-    planar = source.are_planar() and _are_flat(poses) and are_level(priors)
+    added = source.added_lines(remainder)
+    planar = source.are_planar() and are_flat(poses.rows) and added.are_planar()
     text = G2oText(poses, remainder, planar, backend)
-    replace_file(path, text.chunks(source.batches(), priors))
+    replace_file(path, text.chunks(source.batches(), added))
 
     if text.repaired:
         matrices = counted(text.repaired, "information matrix", "information matrices")
         warn(f"{path}: {matrices} would be indefinite, and went without the terms that do it")
-    if backend == "gtsam" and (priors.nodes or remainder.priors or remainder.fixed):
+    carries_priors_or_fix = remainder.priors or remainder.pose_priors or remainder.fixed
+    if backend == "gtsam" and (carries_priors_or_fix or not added.is_empty()):
         warn(f"{path}: GTSAM's reader passes over priors and FIX, so add them in your program")
 
 
-def _are_flat(poses: Poses) -> bool:
-    """Whether all lie at z = 0, without roll or pitch."""
-    off_plane = poses.rows[:, [Z_COLUMN, QX_COLUMN, QY_COLUMN]]
-    return bool((abs(off_plane) <= NO_TILT).all())
+def _checked_poses(poses: Mapping[NodeId, Pose]) -> Poses:
+    try:
+        return Poses.of(poses)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError("poses must map each id to a translation and a quaternion") from None
 
 
-def _with_fixed(poses: Poses, fixed: Mapping[NodeId, Pose]) -> Poses:
-    """The same, with the input's own poses for the nodes that it fixed."""
-    if not fixed:
-        return poses
-    rows = poses.rows.copy()
-    rows[[poses.places[node] for node in fixed]] = Poses.of(fixed).rows
-    return Poses(poses.ids, rows)
+def _moved_fixed_nodes(snapshot: Snapshot, poses: Poses) -> list[NodeId]:
+    """The nodes that `FIX` holds, and that `poses` has somewhere else."""
+    places = [k for k in np.flatnonzero(snapshot.fixed).tolist() if snapshot.ids[k] in poses.places]
+    rows = poses.rows[[poses.places[snapshot.ids[place]] for place in places]]
+    distances = np.linalg.norm(rows[:, :3] - snapshot.given_positions[places], axis=1)
+    turned_by = angles(products(inverses(snapshot.given[places]), rows[:, 3:]))
+    has_moved = (distances > _ROUNDING) | (turned_by > _ROUNDING)
+    return [snapshot.ids[place] for place in compress(places, has_moved)]
 
 
 def _without(poses: Poses, nodes: set[NodeId]) -> Poses:
     places = [place for place, node in enumerate(poses.ids) if node not in nodes]
     return Poses([poses.ids[place] for place in places], poses.rows[places])
-
-
-def _not_in_remainder(priors: Priors, remainder: Remainder) -> Priors:
-    """The priors that no line of the remainder states, and which so need lines of their own."""
-    unstated = [
-        (node, target, weight, is_orientation)
-        for node, target, weight, is_orientation in zip(*priors, strict=True)
-        if (node, tuple(target.tolist())) not in remainder.priors
-    ]
-    return Priors.of(unstated)

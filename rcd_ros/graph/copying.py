@@ -14,6 +14,7 @@ from rcd_ros.graph.edge_index import ARRIVALS, NONE, NUMBERS
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Index
 from rcd_ros.graph.pose_graph import PoseGraph
+from rcd_ros.graph.pose_priors import PosePriors, numbered
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import GRAVITY
 from rcd_ros.graph.snapshot import Snapshot, StatedNoise
@@ -29,6 +30,7 @@ class _NodeColumns(NamedTuple):
     given: Array
     given_positions: Array
     posed: Array
+    fixed: Array
     stamps: Array
 
 
@@ -51,7 +53,8 @@ def take_snapshot(store: Store, with_noise: bool = False) -> Snapshot:
     number_count = store.counts[NUMBERS]
     nodes = _copy_nodes(store, 0, store.nodes)
     edges, priors = _copy_edges(store, 0, number_count, store.counts[ARRIVALS])
-    snapshot = _assemble([store.ids], [nodes], [edges], [priors], number_count)
+    pose_priors = store.pose_priors.all()
+    snapshot = _assemble([store.ids], [nodes], [edges], [priors], pose_priors, number_count)
     if not with_noise:
         return snapshot
     noise = StatedNoise.of(store.information[edges.numbers], store.planar[edges.numbers])
@@ -69,6 +72,7 @@ def snapshot_in_slices(store: Store) -> Sliced[Callable[[], Snapshot]]:
     Between slices the store may change in any way but lose a node. What it gains is not copied.
     """
     number_count, arrival_count = store.counts[NUMBERS], store.counts[ARRIVALS]
+    pose_priors = store.pose_priors.all()
     ids, nodes, edges, priors = [], [], [], []
     for first, last in spans(store.nodes):
         ids.append(store.ids[first:last])
@@ -79,12 +83,13 @@ def snapshot_in_slices(store: Store) -> Sliced[Callable[[], Snapshot]]:
         edges.append(some_edges)
         priors.append(some_priors)
         yield
-    return partial(_assemble, ids, nodes, edges, priors, number_count)
+    return partial(_assemble, ids, nodes, edges, priors, pose_priors, number_count)
 
 
 def _copy_nodes(store: Store, first: int, last: int) -> _NodeColumns:
     """The nodes in the rows `first` to `last - 1`."""
-    columns = store.index.age, store.given, store.given_positions, store.posed, store.stamps
+    poses = store.given, store.given_positions, store.posed, store.fixed
+    columns = store.index.age, *poses, store.stamps
     return _NodeColumns(*(values[first:last].copy() for values in columns))
 
 
@@ -122,6 +127,7 @@ def _assemble(
     node_pieces: Sequence[_NodeColumns],
     edge_pieces: Sequence[_EdgeColumns],
     prior_pieces: Sequence[Priors],
+    pose_priors: PosePriors | None,
     number_count: int,
 ) -> Snapshot:
     """Join the pieces, and put the nodes in order of age."""
@@ -135,6 +141,8 @@ def _assemble(
         nodes = _NodeColumns(*(values[rows_by_age] for values in nodes))
         pairs = place_of_row.astype(Index)[pairs]
         priors = priors._replace(nodes=place_of_row[priors.nodes])
+    if pose_priors is not None:
+        pose_priors = numbered(pose_priors, {node: place for place, node in enumerate(ids)})
     edge_of_number = np.full(number_count, NONE)
     edge_of_number[edges.numbers] = np.arange(len(edges.numbers))
     return Snapshot(
@@ -151,4 +159,5 @@ def _assemble(
         arrivals=edges.arrivals,
         edge_of_number=edge_of_number,
         priors=priors if len(priors.weights) else None,
+        pose_priors=pose_priors,
     )

@@ -15,24 +15,25 @@ import numpy as np
 from rcd_ros.geometry.poses import Pose
 from rcd_ros.geometry.quaternions import Quaternion, load, rotate, store, trimmed
 from rcd_ros.graph.copying import whole_snapshot
-from rcd_ros.graph.forest import spanning_forest
+from rcd_ros.graph.forest import join
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Graph, Links, seen_across
+from rcd_ros.graph.noise import LEAST_PLACEHOLDER
 from rcd_ros.graph.odometry import find_odometry
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import ODOMETRY, Poses
 from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.graph.weights import PLACEHOLDER_RATIO
 from rcd_ros.runtime.jit import Array, inlined, kernel
 from rcd_ros.runtime.slices import finish
 
 
 def starting_poses(graph: PoseGraph | Snapshot) -> Poses:
-    """The input's poses, in order of age, with dead reckoning for the nodes that have none."""
+    """The input's poses, in order of age. A node that has none is chained from one that has."""
     snapshot = whole_snapshot(graph)
-    rows = np.hstack([snapshot.given_positions, snapshot.given])
-    if not snapshot.posed.all():
-        rows[~snapshot.posed] = _reckoned_rows(snapshot)[~snapshot.posed]
-    return Poses(snapshot.ids, rows)
+    if snapshot.posed.all():
+        return Poses(snapshot.ids, np.hstack([snapshot.given_positions, snapshot.given]))
+    return Poses(snapshot.ids, _reckoned_rows(snapshot, roots=snapshot.posed))
 
 
 def dead_reckoning(graph: PoseGraph | Snapshot) -> dict[NodeId, Pose]:
@@ -42,18 +43,54 @@ def dead_reckoning(graph: PoseGraph | Snapshot) -> dict[NodeId, Pose]:
     starts from its first node's given pose.
     """
     snapshot = whole_snapshot(graph)
-    return dict(Poses(snapshot.ids, _reckoned_rows(snapshot)))
+    no_roots = np.zeros(len(snapshot.ids), bool)
+    return dict(Poses(snapshot.ids, _reckoned_rows(snapshot, no_roots)))
 
 
-def _reckoned_rows(snapshot: Snapshot) -> Array:
+def _reckoned_rows(snapshot: Snapshot, roots: Array) -> Array:
+    """The (n, 7) poses. The nodes of the mask `roots` stay at their given ones."""
+    # A tree is chained from its first node, so number the roots first.
+    order = np.argsort(~roots, kind="stable")
+    rank = np.argsort(order)
+    preferred = _edges_by_preference(snapshot, roots)
+    pairs = rank[snapshot.pairs[preferred]]
+    # With all roots taken for one node, no tree of the forest has two.
+    _, joins = join(len(order), np.where(pairs < roots.sum(), 0, pairs))
+    chosen = preferred[joins]
+    forest = Graph(
+        len(order),
+        pairs[joins],
+        snapshot.measured[chosen],
+        snapshot.weights[chosen],
+        snapshot.given[order],
+    )
+    poses = chain_poses(forest, snapshot.translations[chosen], snapshot.given_positions[order])
+    return np.hstack(poses)[rank]
+
+
+def _edges_by_preference(snapshot: Snapshot, roots: Array) -> Array:
+    """All edges, with those last that are rejected, or that do not measure a whole pose."""
     graph = snapshot.graph
     odometry = finish(find_odometry(snapshot.ids, graph, snapshot.marks)).mask
     sources, targets = graph.pairs.astype(np.int64).T
-    # The last key counts most.
-    keys = snapshot.arrivals, np.abs(targets - sources), snapshot.marks != ODOMETRY, ~odometry
-    chosen = spanning_forest(graph, np.zeros(graph.edges, bool), np.lexsort(keys))
-    forest = graph.with_edges(chosen)
-    return np.hstack(chain_poses(forest, snapshot.translations[chosen], snapshot.given_positions))
+    translation_weights = np.nan_to_num(snapshot.translation_weights)
+    keys = (  # The last counts most.
+        snapshot.arrivals,
+        np.abs(targets - sources),
+        ~roots[targets],
+        ~roots[sources],
+        snapshot.marks != ODOMETRY,
+        ~odometry,
+        _measure_nothing(translation_weights),
+        _measure_nothing(snapshot.weights),
+        ~snapshot.kept,
+    )
+    return np.lexsort(keys)
+
+
+def _measure_nothing(weights: Array) -> Array:
+    """Whether each weight is that of a placeholder, among others that are far better."""
+    return weights < min(1.0 / LEAST_PLACEHOLDER, weights.max(initial=0.0) / PLACEHOLDER_RATIO)
 
 
 def chain_poses(

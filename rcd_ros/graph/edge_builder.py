@@ -40,7 +40,16 @@ from rcd_ros.graph.records import (
     Edges,
     mark_of,
 )
-from rcd_ros.graph.weights import ASYMMETRIC, COUPLED, NO_REMARK, NO_WEIGHT, UNUSABLE, weigh
+from rcd_ros.graph.weights import (
+    ASYMMETRIC,
+    COUPLED,
+    NO_REMARK,
+    NO_WEIGHT,
+    SINGULAR_ROTATION,
+    SINGULAR_TRANSLATION,
+    UNUSABLE,
+    weigh,
+)
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.settings import Settings
 
@@ -223,7 +232,43 @@ def _weighed(values: Array, information: Any, covariance: Any) -> tuple[Array, A
     weigh(stated, are_covariances, values, matrices, remarks)
     if are_covariances:
         _invert_coupled(stated, matrices, remarks)
+    else:
+        _weigh_singular(stated, values, matrices, remarks)
     return matrices, remarks
+
+
+def _triangles(matrices: Array) -> Array:
+    """(m, 21), from those or from (m, 36) full matrices."""
+    return matrices[:, noise.UPPER] if matrices.shape[1] == FULL_WIDTH else matrices
+
+
+def _weigh_singular(stated: Array, values: Array, information: Array, remarks: Array) -> None:
+    """Weigh each singular block by its covariance, which has a placeholder for what is unknown.
+
+    An indefinite block stays as `weigh` has left it.
+    """
+    if not remarks.any():
+        return
+    for singular, places, column in (
+        (SINGULAR_TRANSLATION, noise.TRANSLATION_PLACES, TRANSLATION_WEIGHT_COLUMN),
+        (SINGULAR_ROTATION, noise.ROTATION_PLACES, WEIGHT_COLUMN),
+    ):
+        rows = (remarks & singular).nonzero()[0]
+        remarks &= ~singular
+        rows = rows[~noise.are_indefinite(_triangles(stated[rows])[:, places])]
+        triangles = _triangles(stated[rows])
+        covariances = np.zeros(triangles.shape)
+        covariances[:, places] = noise.inverses_with_placeholders(triangles[:, places])
+        reweighed = values[rows]
+        _weighed(reweighed, None, covariances)
+        values[rows, column] = reweighed[:, column]
+
+    # `weigh` has dropped the matrix of a row for whose rotation it found no weight.
+    rows = np.flatnonzero((remarks & UNUSABLE != 0) & (values[:, WEIGHT_COLUMN] != NO_WEIGHT))
+    remarks[rows] &= ~UNUSABLE
+    triangles = _triangles(stated[rows])
+    is_finite = np.isfinite(triangles).all(axis=1)
+    information[rows[is_finite]] = triangles[is_finite]
 
 
 def _invert_coupled(covariances: Array, information: Array, remarks: Array) -> None:
@@ -231,10 +276,7 @@ def _invert_coupled(covariances: Array, information: Array, remarks: Array) -> N
     rows = (remarks & COUPLED).nonzero()[0]
     if not len(rows):
         return
-    triangles = covariances[rows]
-    if triangles.shape[1] == FULL_WIDTH:
-        triangles = triangles[:, noise.UPPER]
-    inverses = noise.inverses(triangles)
+    inverses = noise.inverses(_triangles(covariances[rows]))
     exists = np.isfinite(inverses).all(axis=1)
     information[rows[exists]] = inverses[exists]
     remarks &= ~COUPLED
@@ -258,12 +300,20 @@ def covariance_of(edge: Edge) -> Triangle:
     # The edge's own weights may come from the settings, so take those of its information.
     values = Edges.of([edge]).values
     _weighed(values, [edge.information], None)
-    rotation_variance, translation_variance = (
-        0.0 if weight == NO_WEIGHT else 1.0 / weight
-        for weight in values[0, _BOTH_WEIGHT_COLUMNS].tolist()
-    )
+    weight, translation_weight = values[0, _BOTH_WEIGHT_COLUMNS].tolist()
     covariance = noise.block_diagonal(
-        noise.inverse3(noise.translation_block(edge.information), translation_variance),
-        noise.inverse3(noise.rotation_block(edge.information), rotation_variance),
+        _block_covariance(noise.translation_block(edge.information), translation_weight),
+        _block_covariance(noise.rotation_block(edge.information), weight),
     )
     return noise.from_plane(noise.planar_block(covariance)) if edge.planar else covariance
+
+
+def _block_covariance(information: Triangle, weight: float) -> Triangle:
+    """The inverse, with placeholders if it is singular. Failing that, the `weight` on all axes."""
+    inverse = noise.inverse3(information)
+    if any(inverse):
+        return inverse
+    blocks = np.array([information])
+    if any(information) and not noise.are_indefinite(blocks)[0]:
+        return tuple(noise.inverses_with_placeholders(blocks)[0].tolist())
+    return noise.isotropic(0.0 if weight == NO_WEIGHT else 1.0 / weight)

@@ -39,11 +39,21 @@ SWAPPED = np.roll(np.arange(FULL_WIDTH).reshape(6, 6), 3, (0, 1)).ravel()
 # From a triangle to its block over x, y and yaw.
 PLANAR = np.array([0, 1, 5, 6, 10, 20])
 
+# From a triangle to its two blocks on the diagonal.
+TRANSLATION_PLACES = np.array([0, 1, 2, 6, 7, 11])
+ROTATION_PLACES = np.array([15, 16, 17, 18, 19, 20])
+
 # The same for one tuple.
 full_matrix = itemgetter(*FULL.tolist())
 swap_blocks = itemgetter(*SWAPPED.tolist())
 
+LEAST_PLACEHOLDER = 999.0  # From this variance on, a source may mean that an axis is unknown.
+UNKNOWN_VARIANCE = 1e6  # The placeholder that stands for zero information.
+
 _SINGULAR = 1e-14  # The determinant of a correlation matrix at which rounding decides its sign.
+# The least eigenvalue of a valid correlation matrix. That of a singular one is zero, but printing
+# the matrix to a few digits moves it either way.
+_LEAST_EIGENVALUE = -1e-4
 _ASYMMETRY = 1e-3  # Of a correlation. Inverting in single precision leaves less.
 _LEAST_DIAGONAL = 1e-200  # Stands in for zero, where a matrix is scaled to a unit diagonal.
 
@@ -162,6 +172,26 @@ def inverses(matrices: Array) -> Array:
         return np.vstack([inverses(half) for half in np.array_split(matrices, 2)])
 
 
+def inverses_with_placeholders(blocks: Array) -> Array:
+    """The (m, 6) covariances for blocks of information that may be singular, but not indefinite.
+
+    With `M = V diag(values) V^T`, each is `V diag(1 / values) V^T`, in which a principal axis
+    without information has the UNKNOWN_VARIANCE.
+    """
+    rows, columns = np.triu_indices(3)
+    upper = np.zeros((len(blocks), 3, 3))
+    upper[:, rows, columns] = blocks
+    values, axes = np.linalg.eigh(upper, UPLO="U")
+    variances = 1.0 / np.maximum(values, 1.0 / UNKNOWN_VARIANCE)
+    return ((axes * variances[:, None, :]) @ axes.swapaxes(1, 2))[:, rows, columns]
+
+
+def identity_triangle(width: int) -> Array:
+    """The identity matrix whose triangle has so many values."""
+    size = math.isqrt(2 * width)  # width = size (size + 1) / 2
+    return np.eye(size)[np.triu_indices(size)]
+
+
 def are_indefinite(triangles: Array) -> Array:
     """For (m, k) triangles of any one size, whether each gives some error a negative cost."""
     size = math.isqrt(2 * triangles.shape[1])  # k = size (size + 1) / 2
@@ -181,5 +211,5 @@ def are_indefinite(triangles: Array) -> Array:
     try:
         np.linalg.cholesky(matrices)  # Much quicker than eigenvalues, and it mostly succeeds.
     except np.linalg.LinAlgError:
-        indefinite[undecided] = np.linalg.eigvalsh(matrices)[:, 0] < -_SINGULAR
+        indefinite[undecided] = np.linalg.eigvalsh(matrices)[:, 0] < _LEAST_EIGENVALUE
     return indefinite

@@ -121,7 +121,10 @@ class PoseGraph:
         """The first half of `apply`: add what is new, and find what has to go."""
         store = self.store
         edges, poses = Edges.of(change.edges), Poses.of(change.poses)
-        new_nodes = self._new_nodes([*change.nodes, *poses.ids], edges, change.priors)
+        named = [*change.nodes, *poses.ids, *change.fixed]
+        if change.pose_priors is not None:
+            named += change.pose_priors.nodes
+        new_nodes = self._new_nodes(named, edges, change.priors)
         self._check_limits(change, new_nodes, edges)
         self._forget_views()
 
@@ -131,6 +134,10 @@ class PoseGraph:
         if change.stamps:
             # The stamp of a later loop closure says nothing of when an old node was visited.
             self._set_stamps([*new_nodes, *posed], change.stamps)
+        if change.fixed:
+            store.fixed[self._rows_of(change.fixed)] = True
+        if change.pose_priors is not None:
+            store.pose_priors.add(change.pose_priors)
 
         # `sent` has the numbers of all that the change holds, new or not.
         sent, is_new = self._add_mostly_known(edges) if change.whole else store.add_edges(edges)

@@ -17,6 +17,7 @@ from rcd_ros.geometry.poses import Pose, pose_of_row
 from rcd_ros.geometry.quaternions import Quaternion
 from rcd_ros.geometry.vectors import Vector
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_priors import PosePriors
 from rcd_ros.graph.priors import Priors
 from rcd_ros.runtime.slices import spans
 
@@ -264,6 +265,8 @@ class GraphChange:
         priors: They come and go as `edges` do.
         pose_gravity: If above zero, the weight of a gravity prior that each node takes from the
             vertical of its first pose.
+        fixed: The nodes that `FIX` holds at their pose, from now on.
+        pose_priors: They stay as long as their node. Their rotation parts are in `priors` too.
     """
 
     edges: Sequence[Edge] = field(default_factory=list)
@@ -278,3 +281,5 @@ class GraphChange:
     nodes: list[NodeId] = field(default_factory=list)
     priors: Priors | None = None
     pose_gravity: float = 0.0
+    fixed: list[NodeId] = field(default_factory=list)
+    pose_priors: PosePriors | None = None

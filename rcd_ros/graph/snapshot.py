@@ -11,6 +11,7 @@ import numpy as np
 from rcd_ros.graph.allocation import on_disk
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Graph
+from rcd_ros.graph.pose_priors import PosePriors
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import Edges, landmarks
 from rcd_ros.runtime.jit import Array
@@ -48,6 +49,7 @@ class Snapshot:
     given: Array  # (n, 4) the input's orientation, or the identity
     given_positions: Array  # (n, 3) the input's position, or the origin
     posed: Array  # (n,) whether the input gave a pose
+    fixed: Array  # (n,) whether `FIX` holds the node at `given` and `given_positions`
     stamps: Array  # (n,) seconds, or zero where the input gave none
 
     pairs: Array  # (m, 2) places in `ids`
@@ -62,6 +64,7 @@ class Snapshot:
     edge_of_number: Array  # The inverse of `numbers`, with -1 for a number that is no edge.
 
     priors: Priors | None = None
+    pose_priors: PosePriors | None = None  # Their rotation parts are in `priors` too.
     noise: StatedNoise | None = None  # Only where it was asked for: it is most of an edge's size.
 
     @cached_property
@@ -70,6 +73,14 @@ class Snapshot:
         return Graph(
             len(self.ids), self.pairs, self.measured, self.weights, self.given, self.priors
         )
+
+    @cached_property
+    def prior_is_stated_whole(self) -> Array:
+        """For each of `priors`, whether it is the rotation part of one of `pose_priors`."""
+        priors = self.priors or Priors.of([])
+        if self.pose_priors is None:
+            return np.zeros(len(priors.weights), bool)
+        return self.pose_priors.state(priors)
 
     def with_kept(self, kept: Array) -> Snapshot:
         """The same graph under another verdict of `robust`."""

@@ -24,6 +24,7 @@ from rcd_ros.graph.allocation import capacity_for, column, grown, with_grown
 from rcd_ros.graph.edge_index import ARRIVALS, COUNTERS, NONE, NUMBERS, ROWS, EdgeIndex
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Index, Links, Network
+from rcd_ros.graph.pose_priors import PosePriorsByNode
 from rcd_ros.graph.priors import (
     NO_PRIOR_INFORMATION,
     PRIOR_INFORMATION_WIDTH,
@@ -36,7 +37,16 @@ from rcd_ros.graph.repeats import digests_of
 from rcd_ros.runtime.jit import Array
 
 # The store's own columns, which grow together. Those in `links` and `index` come on top.
-_BY_NODE = ("given", "given_positions", "posed", "stamps", "positions", "sent", "prior_information")
+_BY_NODE = (
+    "given",
+    "given_positions",
+    "posed",
+    "fixed",
+    "stamps",
+    "positions",
+    "sent",
+    "prior_information",
+)
 _BY_NUMBER = ("translations", "marks", "planar", "information")
 
 # Once a removal leaves less than this share of the weight that it took, `total_weight` is mostly
@@ -63,12 +73,14 @@ class Store(Network):
         self.total_weight = 0.0
         self.next_age = 0
         self.rows: dict[NodeId, int] = {}  # Oldest first.
+        self.pose_priors = PosePriorsByNode()  # Only whole poses are solved with these.
 
         # By a node's row.
         self.ids: list[NodeId] = []
         self.given = column(size, 4)  # The input's orientation, or the identity.
         self.given_positions = column(size, 3)
         self.posed = column(size, dtype=bool)  # Whether the input gave those two.
+        self.fixed = column(size, dtype=bool)  # Whether `FIX` holds the node at them.
         self.stamps = column(size)  # Zero where the input gave none.
         self.positions = column(size, 3)  # The estimate's, where it has any.
         self.sent = column(size, 7)  # The pose that a consumer of changes was last told.
@@ -115,6 +127,7 @@ class Store(Network):
     def remove_node(self, node: NodeId) -> None:
         """It must have no edges. The last node takes its row."""
         row = self.rows.pop(node)
+        self.pose_priors.remove_node(node)
         moved = self.ids.pop()
         self.nodes -= 1
         last = self.nodes

@@ -4,7 +4,8 @@ An edge has one weight for its rotation and one for its translation. Each is one
 variance of the axes that the source has really measured: `3 / trace(C)` for a full covariance `C`.
 The work is in telling which axes those are. A 2D system fills z, roll and pitch with zeros or with
 huge *placeholders* such as 9999, and other sensors do so for whichever axes they lack.
-docs/formats.md has the rules as a table.
+docs/formats.md has the rules as a table. Zero information and an infinite variance say the same as
+the placeholder UNKNOWN_VARIANCE, along any direction.
 
 Two facts about the measurement itself help: it is `about_z` if it has no roll or pitch, and `flat`
 if it has no z either. Matrices are upper triangles, as in noise.py.
@@ -20,7 +21,11 @@ from typing import Any
 
 from rcd_ros.graph.noise import (
     FULL_WIDTH,
+    LEAST_PLACEHOLDER,
+    ROTATION_PLACES,
+    TRANSLATION_PLACES,
     TRIANGLE_WIDTH,
+    UNKNOWN_VARIANCE,
     UPPER,
     Triangle,
     block_diagonal,
@@ -53,11 +58,14 @@ NO_REMARK = 0
 UNUSABLE = 1  # A matrix was stated, but gives no rotation weight.
 ASYMMETRIC = 2
 COUPLED = 4  # A definite covariance with terms between translation and rotation.
+# This block of the information has no inverse, and its weight is left to the caller.
+SINGULAR_ROTATION = 8
+SINGULAR_TRANSLATION = 16
 
-# A variance is a placeholder if it passes both tests. Lower values would ignore axes that are poor
-# but real. Higher ones would let a placeholder take the weight from the measured axes.
-LEAST_PLACEHOLDER = 999.0
-PLACEHOLDER_RATIO = 100.0  # To the variance of the best axis.
+# A variance is a placeholder if it reaches LEAST_PLACEHOLDER, and so many times the variance of the
+# best axis. Lower values would ignore axes that are poor but real. Higher ones would let a
+# placeholder take the weight from the measured axes.
+PLACEHOLDER_RATIO = 100.0
 
 # Above 1, so that a singular matrix still passes when it was printed to a few digits.
 _MOST_SQUARED_CORRELATION = 1.001
@@ -113,22 +121,39 @@ def _is_planar_covariance(matrix: Any) -> bool:
 @inlined_unfused
 def _from_information(matrix: Any, about_z: bool, flat: bool, row: Array) -> int:
     """Write the weights to `row`, mend a `matrix` that is not finite, and return the remark."""
-    weight = _rotation_weight_of_information(rotation_block(matrix), about_z)
-    translation_weight = _translation_weight_of_information(translation_block(matrix), flat)
+    translation, rotation = translation_block(matrix), rotation_block(matrix)
+    weight = _rotation_weight_of_information(rotation, about_z)
+    translation_weight = _translation_weight_of_information(translation, flat)
     row[WEIGHT_COLUMN] = weight
     row[TRANSLATION_WEIGHT_COLUMN] = translation_weight
+    remark = NO_REMARK
+    if _needs_principal_axes(rotation, weight):
+        remark |= SINGULAR_ROTATION
+    if _needs_principal_axes(translation, translation_weight):
+        remark |= SINGULAR_TRANSLATION
     if weight == NO_WEIGHT:
         matrix[:] = 0.0
-        return UNUSABLE
+        return remark | UNUSABLE
     if not _is_finite(matrix):
         translation_fill = weight if translation_weight == NO_WEIGHT else translation_weight
         _put(matrix, block_diagonal(isotropic(translation_fill), isotropic(weight)))
-    return NO_REMARK
+    return remark
+
+
+@inlined_unfused
+def _needs_principal_axes(information: Triangle, weight: float) -> bool:
+    """Whether the block has no inverse, and taking z apart from x and y gave no right weight."""
+    _, _, xz, _, yz, _ = information
+    z_stands_apart = xz == yz == 0.0
+    if z_stands_apart and weight != NO_WEIGHT:
+        return False
+    return not _exists(inverse3(information))
 
 
 @inlined_unfused
 def _from_covariance(matrix: Any, about_z: bool, flat: bool, row: Array) -> int:
     """Write the weights to `row`, replace `matrix` by the information, and return the remark."""
+    _replace_infinite_variances(matrix)
     translation, rotation = translation_block(matrix), rotation_block(matrix)
     weight = _rotation_weight(rotation, about_z)
     if weight == NO_WEIGHT:
@@ -157,6 +182,31 @@ def _from_covariance(matrix: Any, about_z: bool, flat: bool, row: Array) -> int:
     if not _is_finite(matrix):
         matrix[:] = 0.0
     return COUPLED if coupled and definite else NO_REMARK
+
+
+@inlined_unfused
+def _replace_infinite_variances(covariance: Any) -> None:
+    """Give a placeholder to each infinite variance of a block that lacks x, y or yaw.
+
+    The rules pass over whatever fills z, roll and pitch, and over a block that is wholly unknown.
+    """
+    translation, rotation = translation_block(covariance), rotation_block(covariance)
+    x, _, _, y, _, _ = translation
+    _, _, _, _, _, yaw = rotation
+    if math.inf in (x, y) and _weight_if_unknown(translation) == NO_WEIGHT:
+        translation = _with_placeholders(translation)
+    if yaw == math.inf and _weight_if_unknown(rotation) == NO_WEIGHT:
+        rotation = _with_placeholders(rotation)
+    for place in range(6):
+        covariance[TRANSLATION_PLACES[place]] = translation[place]
+        covariance[ROTATION_PLACES[place]] = rotation[place]
+
+
+@inlined_unfused
+def _with_placeholders(covariance: Triangle) -> Triangle:
+    xx, xy, xz, yy, yz, zz = covariance
+    most = UNKNOWN_VARIANCE
+    return (min(xx, most), xy, xz, min(yy, most), yz, min(zz, most))
 
 
 @inlined_unfused
@@ -193,10 +243,12 @@ def _rotation_weight(covariance: Triangle, about_z: bool) -> float:
     But a weight holds for all three axes. So a placeholder for yaw counts in the mean if roll and
     pitch are both measured, and such an edge gets next to no weight.
     """
-    roll, _, _, pitch, _, yaw = covariance
+    roll, _, roll_yaw, pitch, pitch_yaw, yaw = covariance
     has_roll, has_pitch, has_yaw = _measured_axes(roll, pitch, yaw)
-    if has_roll != has_pitch and not has_yaw:
-        return _mean_weight(1.0, roll if has_roll else pitch)
+    if has_roll and not (has_pitch or has_yaw) and _is_unknown_plane(pitch, pitch_yaw, yaw):
+        return _mean_weight(1.0, roll)
+    if has_pitch and not (has_roll or has_yaw) and _is_unknown_plane(roll, roll_yaw, yaw):
+        return _mean_weight(1.0, pitch)
     states_tilt = 0.0 < roll < math.inf or 0.0 < pitch < math.inf
     has_yaw_alone = has_yaw and not (has_roll or has_pitch)
     if about_z or has_yaw_alone or not states_tilt:
@@ -229,6 +281,16 @@ def _measured_axes(xx: float, yy: float, zz: float) -> tuple[bool, bool, bool]:
         return True, True, True
     least = max(LEAST_PLACEHOLDER, PLACEHOLDER_RATIO * best)
     return not least <= xx < math.inf, not least <= yy < math.inf, not least <= zz < math.inf
+
+
+@inlined_unfused
+def _is_unknown_plane(aa: float, ab: float, bb: float) -> bool:
+    """For two axes with placeholders, whether no direction between them is measured either.
+
+    One unknown direction that leans on both makes both variances large, and correlates them fully.
+    `aa - ab^2 / bb` is what is left of the variance of one axis once the other is known.
+    """
+    return min(aa, bb) * (1.0 - (ab / aa) * (ab / bb)) >= LEAST_PLACEHOLDER
 
 
 @inlined_unfused

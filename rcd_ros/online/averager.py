@@ -7,6 +7,7 @@ rows, and leaves the work to its base class `Engine`. A call that raises has cha
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.warmup import load_for_updates
 from rcd_ros.solver.checks import (
     check_ends,
+    check_flag,
+    check_pause,
     check_size,
     checked_gravity,
     checked_prior,
@@ -33,6 +36,7 @@ from rcd_ros.solver.checks import (
     checked_translation,
     checked_weight,
 )
+from rcd_ros.solver.solution import Solution
 
 _LONGEST_SHOWN_ID = 40  # characters
 
@@ -51,18 +55,19 @@ class Averager(Engine):
     def __init__(
         self, robust: bool = False, inlier_scale: float | None = None, method: str = "auto"
     ) -> None:
+        check_flag("robust", robust)
         super().__init__(Store(), method, robust, inlier_scale, translations=True)
         load_for_updates(robust)
 
     def add_node(self, node: NodeId, quaternion_xyzw: Any = None) -> None:
         """Declare a node, and where it stays if it is its component's first. Optional."""
         node = checked_id(node)
-        if node in self._store.rows:
-            return
         try:
             given = IDENTITY if quaternion_xyzw is None else checked_quaternion(quaternion_xyzw)
         except InputError as error:
             raise InputError(f"node {node!r}: {error}") from None
+        if node in self._store.rows:
+            return
         check_size(nodes=self._store.nodes + 1)
         self._add_node(node, unit(given))
 
@@ -92,6 +97,10 @@ class Averager(Engine):
             check_ends(i, j)
             q = checked_quaternion(quaternion_xyzw)
             weight = checked_weight(weight)
+            if odometry is not None and type(odometry) is not bool:
+                check_flag("odometry", odometry)
+            if distinct is not False:
+                check_flag("distinct", distinct)
             weighted_translation = NO_TRANSLATION
             if translation is not None:
                 weighted_translation = _weighted_translation(translation, translation_weight)
@@ -133,6 +142,8 @@ class Averager(Engine):
 
     def withdraw(self, number: int) -> None:
         """Take back the edge or prior with this number, which a later one may then be given."""
+        if isinstance(number, bool) or not isinstance(number, (int, np.integer)):
+            raise InputError(f"withdraw takes the number of an edge or a prior, not {number!r:.60}")
         if not self._store.holds(number):
             raise UnknownIdError(f"there is no edge number {number}")
         self._remove_edge(int(number))
@@ -182,6 +193,11 @@ class Averager(Engine):
         row = self._row(node)
         self._reconnect()
         return np.array(self._estimate.orientation(row))
+
+    def certify(self, pause: Callable[[], object] | None = None) -> Solution:
+        """Prove the estimate optimal, leaving a local minimum first if it is in one."""
+        check_pause(pause)
+        return super().certify(pause)
 
     def _add_node(self, node: NodeId, given: Quaternion | Array = UNTURNED) -> int:
         row = self._store.add_node(node, given)

@@ -14,18 +14,23 @@ from typing import Any
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.geometry.quaternions import random_rotations
+from rcd_ros.geometry.quaternions import angles, inverses, products, random_rotations
+from rcd_ros.graph.dead_reckoning import starting_poses
 from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.keys import shown
 from rcd_ros.graph.network import Graph
+from rcd_ros.graph.records import QUATERNION_COLUMNS
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import finish
 from rcd_ros.solver.certificate.dual import is_certified
+from rcd_ros.solver.checks import check_choice, check_flag, check_pause
 from rcd_ros.solver.descent.cost import evaluate
 from rcd_ros.solver.descent.schedule import Descent
+from rcd_ros.solver.fixed_vertices import Elimination, beyond_the_gauge
 from rcd_ros.solver.intake import take_in
-from rcd_ros.solver.optimise import Outcome, optimise
-from rcd_ros.solver.placement import assemble, regauge
+from rcd_ros.solver.optimise import Outcome
+from rcd_ros.solver.placement import regauge
 from rcd_ros.solver.robust.selection import checked_scale, select
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
@@ -35,6 +40,7 @@ STARTS = ("auto", "tree", "random", "file")
 # `certify` calls orientations stationary if descending from them would gain less than this share
 # of the cost. A lower value would fail those that were written to a file with few digits.
 STATIONARY_TOLERANCE = 1e-7
+FIXED_TOLERANCE = 1e-5  # Radians by which a fixed vertex may be off, once printed to six digits.
 
 
 def solve(
@@ -84,8 +90,12 @@ def solve(
         pause: Called between slices of work, to show progress, or to cancel by raising.
     """
     began = time.perf_counter()
-    _check_choice("method", method, METHODS)
-    _check_choice("init", init, STARTS)
+    check_choice("method", method, METHODS)
+    check_choice("init", init, STARTS)
+    check_flag("certify", certify)
+    check_flag("robust", robust)
+    check_flag("reinitialise", reinitialise)
+    check_pause(pause)
     if not isinstance(seed, (int, np.integer)) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
     snapshot = take_in(
@@ -114,7 +124,11 @@ def solve(
         reinitialise=reinitialise,
         pause=pause,
     )
-    return replace(solution, seconds=time.perf_counter() - began)
+    warnings = _unknown_ids(snapshot, orientations)
+    if init != "file":
+        warnings += _unused_orientations(snapshot)
+    warnings += solution.warnings
+    return replace(solution, warnings=warnings, seconds=time.perf_counter() - began)
 
 
 def solve_snapshot(
@@ -141,12 +155,38 @@ def solve_snapshot(
         start = selection.rotations
         graph = graph.with_edges(kept)
     if init != "auto":
-        start = _start(snapshot, graph, init, seed)
-    outcome = finish(optimise(graph, start, method, certify, seed, reinitialise), pause)
+        start = _start(snapshot.with_kept(kept), graph, init, seed)
+    problem = Elimination(graph, beyond_the_gauge(graph, snapshot.fixed))
+    outcome = finish(problem.optimise(start, method, certify, seed, reinitialise), pause)
     solution = _solution(snapshot, outcome, kept, began)
     if robust:
         return replace(solution, inlier_scale=selection.scale, warnings=selection.warnings)
     return solution
+
+
+def with_fixed_held(solution: Solution, method: str = "auto") -> Solution:
+    """Go on from a solution of the online engine, which holds only a component's first node.
+
+    The result is the optimum of the same kept edges with every fixed vertex at its pose.
+    """
+    snapshot = solution.snapshot
+    if not snapshot.fixed.any():
+        return solution
+    began = time.perf_counter()
+    graph = snapshot.graph.with_edges(snapshot.kept)
+    eliminated = beyond_the_gauge(graph, snapshot.fixed)
+    if not eliminated.any():
+        return solution
+    outcome = finish(Elimination(graph, eliminated).optimise(solution.solved_rotations, method))
+    return replace(
+        _solution(snapshot, outcome, snapshot.kept, began),
+        epochs=solution.epochs + outcome.epochs,
+        refinements=solution.refinements + outcome.refinements,
+        escapes=solution.escapes + outcome.escapes,
+        seconds=solution.seconds + time.perf_counter() - began,
+        inlier_scale=solution.inlier_scale,
+        warnings=solution.warnings,
+    )
 
 
 def certify(
@@ -175,11 +215,14 @@ def certify(
         gravity=gravity,
         priors=priors,
     )
-    return certify_snapshot(snapshot)
+    return replace(certify_snapshot(snapshot), warnings=_unknown_ids(snapshot, orientations))
 
 
-def certify_snapshot(snapshot: Snapshot) -> Solution:
-    """`certify`, for the given orientations of input that is checked already."""
+def certify_snapshot(snapshot: Snapshot, fixed_at: Array | None = None) -> Solution:
+    """`certify`, for the given orientations of input that is checked already.
+
+    Where those are not the graph's own vertices, `fixed_at` is these, (n, 4), for `FIX` to hold.
+    """
     began = time.perf_counter()
     graph = snapshot.graph
     given = graph.given.copy()
@@ -189,21 +232,54 @@ def certify_snapshot(snapshot: Snapshot) -> Solution:
             f"{len(missing)} of {graph.nodes} nodes have no orientation to judge, "
             f"the first being {snapshot.ids[missing[0]]!r}"
         )
-    best = finish(optimise(graph, given))
+    eliminated = beyond_the_gauge(graph, snapshot.fixed)
+    moved = np.zeros(graph.nodes, bool)
+    if fixed_at is not None and eliminated.any():
+        moved = eliminated & (angles(products(inverses(fixed_at), given)) > FIXED_TOLERANCE)
+        graph = replace(snapshot, given=np.where(moved[:, None], fixed_at, given)).graph
+    problem = Elimination(graph, eliminated)
+    best = finish(problem.optimise(given))
     cost = evaluate(graph, given)[0]
-    if is_certified(cost, best.lower_bound, graph.total_weight):
+    if moved.any():
+        status = IN_PROGRESS
+    elif is_certified(cost, best.lower_bound, graph.total_weight):
         status = CERTIFIED
     else:
-        stationary = finish(Descent(graph, given, tolerance=STATIONARY_TOLERANCE).stationary())
+        stationary = finish(Descent(problem.free, given, STATIONARY_TOLERANCE).stationary())
         status = CONVERGED if stationary else IN_PROGRESS
     judged = replace(best, rotations=given, cost=cost, status=status)
     solution = _solution(snapshot, judged, np.ones(graph.edges, bool), began)
-    return replace(solution, optimum=min(best.cost, cost))
+    if not moved.any():
+        return replace(solution, optimum=min(best.cost, cost))
+    warning = (
+        f"the poses turn {moved.sum()} of the vertices that FIX holds, the first being "
+        f"{shown(snapshot.ids[moved.argmax()])}, so they do not solve this graph"
+    )
+    return replace(solution, optimum=best.cost, warnings=(warning,))
 
 
-def _check_choice(name: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+def _unknown_ids(snapshot: Snapshot, orientations: Mapping[Any, Any] | None) -> tuple[str, ...]:
+    """A warning if `orientations` has ids that are no nodes."""
+    if not orientations or len(orientations) == snapshot.posed.sum():
+        return ()
+    nodes = set(snapshot.ids)
+    unknown = [node for node in orientations if node not in nodes]
+    if not unknown:
+        return ()
+    return (f"{len(unknown)} of the ids in orientations are no nodes, such as {unknown[0]!r:.60}",)
+
+
+def _unused_orientations(snapshot: Snapshot) -> tuple[str, ...]:
+    """A warning if a component has orientations, but none for the node that sets its frame."""
+    anchors = snapshot.graph.anchor[snapshot.posed]
+    unposed = anchors[~snapshot.posed[anchors]]
+    if not len(unposed):
+        return ()
+    warning = (
+        f"orientations has none for node {snapshot.ids[unposed[0]]!r:.60}, the first of its "
+        "component, so those of the other nodes set no frame; `nodes` chooses the first"
+    )
+    return (warning,)
 
 
 def _start(snapshot: Snapshot, graph: Graph, init: str, seed: int) -> Array | None:
@@ -219,9 +295,7 @@ def _given_start(snapshot: Snapshot, graph: Graph) -> Array:
     """The input's orientations. Nodes that have none are placed from those along the edges."""
     if graph.nodes and not snapshot.posed.any():
         raise InputError("init 'file' starts from the input's orientations, but it has none")
-    rotations = graph.given.copy()
-    group = np.where(snapshot.posed, 0, -1)  # The posed nodes make one rigid group; -1 is none.
-    finish(assemble(graph, rotations, group))
+    rotations = starting_poses(snapshot).rows[:, QUATERNION_COLUMNS].copy()
     return regauge(graph, rotations) if graph.priors else rotations
 
 

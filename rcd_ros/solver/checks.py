@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,23 @@ from rcd_ros.limits import MAX_WEIGHT, MIN_WEIGHT
 LEAST_SQUARED_NORM = 1e-24  # Below it the direction is noise,
 MOST_SQUARED_NORM = 1e300  # and above it the square is about to overflow.
 
+# These can be unpacked like a row of values, but give letters, keys, or an arbitrary order.
+NO_SEQUENCES = (str, bytes, set, frozenset, dict)
+
+
+def _in_order(values: Any) -> Any:
+    """The components of a vector, to be unpacked. Raises `TypeError` for a text or a set."""
+    if isinstance(values, np.ndarray):
+        return values.tolist()
+    if isinstance(values, NO_SEQUENCES):
+        raise TypeError
+    return values
+
 
 def checked_quaternion(value: Any) -> Quaternion:
     """Four floats of usable length, not yet normalised."""
     try:
-        x, y, z, w = value.tolist() if isinstance(value, np.ndarray) else value
+        x, y, z, w = value if type(value) is tuple else _in_order(value)
         x, y, z, w = float(x), float(y), float(z), float(w)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"a quaternion is four numbers x, y, z, w, not {value!r}") from None
@@ -47,7 +60,7 @@ def checked_weight(value: Any) -> float:
 def checked_translation(value: Any) -> Vector:
     """NaN passes: it stands for an unknown translation."""
     try:
-        x, y, z = value.tolist() if isinstance(value, np.ndarray) else value
+        x, y, z = value if type(value) is tuple else _in_order(value)
         x, y, z = float(x), float(y), float(z)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"a translation is three numbers x, y, z, not {value!r}") from None
@@ -76,12 +89,29 @@ def checked_prior(node: Any, quaternion_xyzw: Any, weight: Any) -> PriorRow:
 
 def _checked_vertical(value: Any) -> Vector:
     try:
-        x, y, z = map(float, value)
+        x, y, z = map(float, _in_order(value))
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"a vertical is three numbers x, y, z, not {value!r}") from None
     if not LEAST_SQUARED_NORM <= x * x + y * y + z * z <= MOST_SQUARED_NORM:
         raise InputError(f"the vertical {x, y, z} is zero or not finite")
     return x, y, z
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """None, 0 and 1 pass too. Anything else, such as "no", would be taken for True."""
+    is_flag = isinstance(value, (int, float, np.number, np.bool_)) and value in (0, 1)
+    if not is_flag and value is not None:
+        raise InputError(f"{name} must be True or False, not {value!r:.60}")
+
+
+def check_pause(pause: Any) -> None:
+    if pause is not None and not callable(pause):
+        raise InputError(f"pause must be a function or None, not {pause!r:.60}")
 
 
 def check_ends(source: NodeId, target: NodeId) -> None:

@@ -7,7 +7,7 @@ kernels because on a dense graph they would otherwise take longer than solving i
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,9 @@ from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.solver.checks import (
     LEAST_SQUARED_NORM,
     MOST_SQUARED_NORM,
+    NO_SEQUENCES,
     check_ends,
+    check_flag,
     check_size,
     checked_gravity,
     checked_prior,
@@ -52,6 +54,7 @@ def take_in(
     translation_weights: Any = None,
 ) -> Snapshot:
     """The arguments are those of `solve`. The edge numbers of the result are their rows."""
+    check_flag("distinct", distinct)
     ids, ends = _number_nodes(pairs, nodes)
     rows = len(ends) // 2
     prior_rows = [
@@ -90,6 +93,7 @@ def take_in(
         given=given,
         given_positions=np.zeros((len(ids), 3)),
         posed=posed,
+        fixed=np.zeros(len(ids), bool),
         stamps=np.zeros(len(ids)),
         pairs=columns["pairs"],
         measured=columns["measured"],
@@ -108,6 +112,7 @@ def take_in(
 def _number_nodes(pairs: Any, nodes: Iterable[NodeId] | None) -> tuple[list[NodeId], Array]:
     """The ids, oldest first, and the (2m,) places among them of each edge's source and target."""
     if isinstance(pairs, np.ndarray) and pairs.size:
+        pairs = _plain_array("pairs", pairs)
         if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise InputError(f"pairs must have the shape (m, 2), not {pairs.shape}")
         if pairs.dtype.kind in "iu" and nodes is None:
@@ -115,11 +120,16 @@ def _number_nodes(pairs: Any, nodes: Iterable[NodeId] | None) -> tuple[list[Node
         pairs = pairs.tolist()
     places: dict[NodeId, int] = {}
     if nodes is not None:
+        if isinstance(nodes, (str, bytes)) or not np.iterable(nodes):
+            raise InputError(f"nodes must be a list of ids, not {nodes!r:.60}")
         for node in nodes:
             places.setdefault(checked_id(node), len(places))
-    ends = []
+    ends: list[int] = []
     try:
-        for source, target in pairs:
+        for pair in pairs:
+            if isinstance(pair, NO_SEQUENCES):
+                raise TypeError
+            source, target = pair
             ends += [places.setdefault(checked_id(node), len(places)) for node in (source, target)]
     except InputError as error:
         raise type(error)(f"edge {len(ends) // 2}: {error}") from None
@@ -168,8 +178,19 @@ def _number_integers(keys: Array, table: Array, found: Array, ends: Array) -> in
     return count
 
 
+def _plain_array(name: str, values: Array) -> Array:
+    """Without a subclass such as `np.matrix`. Converting must drop no mask or imaginary part."""
+    if type(values) is not np.ndarray and np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries; leave those edges out")
+    if values.dtype.kind == "c":
+        raise InputError(f"{name} holds complex numbers")
+    return np.asarray(values)
+
+
 def _floats(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     """The argument `name` as an array that a kernel takes. It may be the caller's own."""
+    if isinstance(values, np.ndarray):
+        values = _plain_array(name, values)
     try:
         array = np.require(values, np.float64, ("C", "W", "E"))
     except (TypeError, ValueError, OverflowError) as error:
@@ -218,8 +239,13 @@ def _checked_orientations(
 ) -> tuple[Array, Array]:
     """Each node's (n, 4) orientation or the identity, and (n,) whether it was given one."""
     given, posed = np.tile(IDENTITY, (len(ids), 1)), np.zeros(len(ids), bool)
-    if not orientations:
+    if orientations is None or (isinstance(orientations, (list, tuple)) and not orientations):
         return given, posed
+    if not isinstance(orientations, Mapping):
+        raise InputError(
+            "orientations must map ids to quaternions, as dict(zip(ids, quaternions)) does, "
+            f"and not be a {type(orientations).__name__}"
+        )
     for place, node in enumerate(ids):
         if node in orientations:
             try:
@@ -227,6 +253,11 @@ def _checked_orientations(
             except InputError as error:
                 raise InputError(f"the orientation of node {node!r}: {error}") from None
             posed[place] = True
+    if ids and orientations and not posed.any():
+        raise InputError(
+            f"no id in orientations is a node: it has {next(iter(orientations))!r:.60}, "
+            f"and the graph {ids[0]!r:.60}"
+        )
     return given, posed
 
 
@@ -236,13 +267,24 @@ def _checked_optional_columns(
     """Copies of those that were given, by their names in `Snapshot`."""
     columns = {}
     if odometry is not None:
-        if len(odometry) != rows:
-            raise InputError(f"odometry has {len(odometry)} entries for {rows} edges")
-        columns["marks"] = np.fromiter(map(mark_of, odometry), np.int8, rows)
+        columns["marks"] = _checked_marks(rows, odometry)
     if translations is not None:
         columns["translations"] = _checked_translations(rows, translations)
         columns["translation_weights"] = _checked_translation_weights(rows, translation_weights)
     return columns
+
+
+def _checked_marks(rows: int, odometry: Any) -> Array:
+    if isinstance(odometry, np.ndarray):
+        odometry = odometry.tolist()
+    if isinstance(odometry, NO_SEQUENCES) or not isinstance(odometry, Collection):
+        raise InputError(f"odometry must have an entry for each edge, not be {odometry!r:.60}")
+    if len(odometry) != rows:
+        raise InputError(f"odometry has {len(odometry)} entries for {rows} edges")
+    for row, flag in enumerate(odometry):
+        if type(flag) is not bool:
+            check_flag(f"edge {row}: odometry", flag)
+    return np.fromiter(map(mark_of, odometry), np.int8, rows)
 
 
 def _checked_translations(rows: int, given: Any) -> Array:

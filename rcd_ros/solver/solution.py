@@ -45,7 +45,7 @@ class Solution:
     solved_rotations: Array = field(repr=False)
     inlier_scale: float | None = None  # With `robust`, a typical true edge's noise in radians.
     optimum: float | None = None  # From `certify` alone: the least cost that solving found.
-    warnings: tuple[str, ...] = ()  # With `robust`, the doubts about its verdict.
+    warnings: tuple[str, ...] = ()  # Input that was not used, and the doubts of `robust`.
 
     @property
     def nodes(self) -> int:

@@ -121,11 +121,11 @@ def test_fix_holds_its_vertex_and_the_rest_follows(tmp_path, command, name):
 
 
 def test_several_fixed_vertices_all_stay(tmp_path):
-    before, (warning,) = read(tmp_path, SQUARE.replace("SE2 0 0 0", "SE2 0 7 8") + "FIX 1 0\n")
+    before, warnings = read(tmp_path, SQUARE.replace("SE2 0 0 0", "SE2 0 7 8") + "FIX 1 0\n")
     rcd("solve", tmp_path / "in.g2o", "-o", tmp_path / "out.g2o")
     after = read_graph(tmp_path / "out.g2o")
     assert [after.poses[k] for k in (0, 1)] == [before.poses[k] for k in (0, 1)]
-    assert "FIX holds several" in warning
+    assert warnings == []
 
 
 @pytest.mark.parametrize(
@@ -232,17 +232,16 @@ def test_a_planar_prior_turns_the_graph(tmp_path):
 @pytest.mark.parametrize(
     "line",
     [
-        f"EDGE_SE3_PRIOR 1 0 {POSE} {diagonal(1, 1, 1, 1e-4, 1e-4, 1e-4)}",  # a position alone
-        f"EDGE_SE3_PRIOR 1 0 {POSE} {diagonal(1, 1, 1, 0, 9, 9)}",
-        f"EDGE_SE3_PRIOR 1 0 {POSE} {diagonal(1, 1, 1, math.nan, 9, 9)}",
+        f"EDGE_SE3_PRIOR 1 0 {POSE} {diagonal(0, 0, 0, 1e-4, 1e-4, 1e-4)}",
+        f"EDGE_SE3_PRIOR 1 0 {POSE} {diagonal(0, 0, 0, math.nan, 9, 9)}",
         f"EDGE_SE3_PRIOR 1 0 0 0 0 0 0 0 0 {INFORMATION}",
         f"EDGE_SE3_PRIOR 77 0 {POSE} {INFORMATION}",
         "EDGE_SE3_PRIOR 1 0 2",
         f"EDGE_SE3_PRIORVEC 1 1 0 0 0 1 0 {diagonal(9, 9, 9)}",  # a compass
         f"EDGE_SE3_PRIORVEC 1 0 0 1 0 0 0 {diagonal(9, 9, 9)}",
     ],
-    ids=range(8),
+    ids=range(7),
 )
-def test_a_line_that_states_no_vertical_is_skipped(tmp_path, line):
+def test_a_line_that_states_no_vertical_or_position_is_skipped(tmp_path, line):
     graph, (warning,) = read(tmp_path, f"EDGE_SE3:QUAT 0 1 {POSE}\n{line}\n")
     assert graph.store.prior_count == 0 and f"{line.split()[0]} (1)" in warning

@@ -74,12 +74,12 @@ def test_an_unusable_matrix_means_the_default_with_a_warning(name, block):
     assert len(warnings) == 1 and name in warnings[0]
 
 
-def test_a_singular_covariance_has_a_trace_but_singular_information_has_no_inverse():
+def test_a_zero_is_certain_in_a_covariance_and_unknown_in_information():
     matrix = np.diag([1.0, 1.0, 1.0, 0.0, 0.01, 0.02])
     edge, warnings = build(STEP, covariance=matrix)
     assert (edge.weight, warnings) == (pytest.approx(100.0), [])
     edge, warnings = build(STEP, information=matrix)
-    assert (edge.weight, len(warnings)) == (2500.0, 1)
+    assert (edge.weight, warnings) == (pytest.approx(2 / (100 + 50)), [])
 
 
 def test_unit_weights_keep_the_information():

@@ -7,6 +7,7 @@ import numpy as np
 from rcd_ros.formats.g2o.layouts import G2O_ORDER, PLANE, TORO_ORDER, LineLayout
 from rcd_ros.formats.g2o.tables import LineTable
 from rcd_ros.geometry.quaternions import angles, inverses, products
+from rcd_ros.graph.noise import are_indefinite
 from rcd_ros.graph.records import Edges, Poses
 from rcd_ros.runtime.jit import Array
 
@@ -34,7 +35,8 @@ def settle_orders(tables: list[LineTable]) -> list[str]:
     for layout, own_tables in tables_of_layout.items():
         definite = {order: _count_definite(own_tables, order) for order in _ORDERS}
         best = max(definite, key=definite.__getitem__)
-        if definite[best] > definite[layout.order]:
+        # A singular matrix makes sense too, and is no reason to doubt the tag.
+        if best != layout.order and definite[best] > _count_valid(own_tables, layout.order):
             for table in own_tables:
                 table.tails[:, layout.order] = table.tails[:, best]
             kind = "covariance" if layout.covariance else "information"
@@ -55,6 +57,11 @@ def _count_definite(tables: list[LineTable], order: tuple[int, ...]) -> int:
             determinant = minor * tt + 2 * xy * xt * yt - xx * yt * yt - yy * xt * xt
             count += int(np.count_nonzero((xx > 0) & (minor > 0) & (determinant > 0)))
     return count
+
+
+def _count_valid(tables: list[LineTable], order: tuple[int, ...]) -> int:
+    """How many 3x3 matrices are positive definite or singular in this order."""
+    return sum(int((~are_indefinite(table.tails[:, order])).sum()) for table in tables)
 
 
 def other_convention(edges: Edges, poses: Poses) -> list[str]:

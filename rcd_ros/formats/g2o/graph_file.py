@@ -15,7 +15,7 @@ from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError
 from rcd_ros.formats.g2o import carried_lines, conventions, layouts
 from rcd_ros.formats.g2o.layouts import PLANE, Role
-from rcd_ros.formats.g2o.prior_lines import read_priors
+from rcd_ros.formats.g2o.prior_reader import PriorReader
 from rcd_ros.formats.g2o.remainder import Remainder
 from rcd_ros.formats.g2o.scanner import Scanner
 from rcd_ros.formats.g2o.tables import LineTable, sorted_line_numbers
@@ -76,7 +76,7 @@ class _GraphFile:
         )
 
         change.problems += conventions.other_convention(edges, poses)
-        self._anchor_fixed_nodes(edges, poses)
+        self._take_fixed(edges, poses)
         change.problems += [f"line {line}: {text}" for line, text in sorted(self._line_problems)]
         return change, remainder
 
@@ -203,35 +203,43 @@ class _GraphFile:
         return Edges(nodes, pairs, values, information)
 
     def _take_priors(self, tables: list[LineTable], offsets: list[LineTable]) -> None:
-        """Their lines are carried too, since they may say more than we use, such as a position."""
+        """Their lines are carried too, so that a written file has them as they came."""
         for table in (*tables, *offsets):
             self._carry(table)
-        if tables:
-            priors = read_priors(self._scanner.codes, tables, offsets, self._settings, self._change)
-            targets = map(tuple, priors.targets.tolist())
-            self._remainder.priors.update(zip(priors.nodes, targets, strict=True))
-            self._change.priors = priors if priors.nodes else None
+        if not tables:
+            return
+        change, remainder = self._change, self._remainder
+        PriorReader(change, self._scanner.codes, offsets, self._settings).read(tables)
+        if change.priors is not None:
+            targets = map(tuple, change.priors.targets.tolist())
+            remainder.priors.update(zip(change.priors.nodes, targets, strict=True))
+        if change.pose_priors is not None:
+            poses = map(tuple, change.pose_priors.poses.tolist())
+            remainder.pose_priors.update(zip(change.pose_priors.nodes, poses, strict=True))
 
     def _carry(self, table: LineTable, prefix: str = "") -> None:
         for row, number in enumerate(table.line_numbers.tolist()):
             line = self._scanner.line(table, row)
             self._carried.append((number, line._replace(tag=prefix + line.tag)))
 
-    def _anchor_fixed_nodes(self, edges: Edges, poses: Poses) -> None:
-        """A solve leaves each component's oldest node in place, so a fixed node becomes that."""
+    def _take_fixed(self, edges: Edges, poses: Poses) -> None:
+        """A component's first fixed node becomes its oldest, which sets the gauge."""
+        change = self._change
         named = [node for _, line in self._carried if line.tag == "FIX" for node in line.ids]
-        fixed = {node: poses[node] for node in named if node in poses}
-        self._remainder.fixed = fixed
-        if not fixed:
+        if not named:
             return
+        self._remainder.fixed = {node: poses[node] for node in named if node in poses}
+        change.fixed = list(self._remainder.fixed)
+
+        without_vertex = set(change.nodes).difference(poses)
+        if unheld := [node for node in dict.fromkeys(named) if node in without_vertex]:
+            change.problems.append(
+                f"FIX cannot hold {counted(len(unheld), 'node')} without a vertex, such as "
+                f"{shown(unheld[0])}"
+            )
+
         topology = Graph(len(edges.ids), edges.pairs, np.empty((0, 4)), np.ones(len(edges)))
         first_in_component: dict[int, NodeId] = {}
-        for node in fixed:
+        for node in change.fixed:
             first_in_component.setdefault(topology.anchor[poses.places[node]], node)
-        anchors = list(first_in_component.values())
-        self._change.nodes = list(dict.fromkeys(anchors + self._change.nodes))
-        if len(anchors) < len(fixed):
-            self._change.problems.append(
-                "FIX holds several vertices of one component: all keep their poses in a written "
-                "file, but the other nodes are solved as if only the first were held"
-            )
+        change.nodes = list(dict.fromkeys([*first_in_component.values(), *change.nodes]))

@@ -9,21 +9,20 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import compress
+from itertools import compress, count
 
 import numpy as np
 
 from rcd_ros.formats.decimals import number_text, table_text
 from rcd_ros.formats.g2o import layouts, sim3
 from rcd_ros.formats.g2o.layouts import G2O_COMMENT, G2O_SCALE, ID_COMMENT, LineLayout, Role
-from rcd_ros.formats.g2o.prior_lines import planar_prior_lines, spatial_prior_lines
+from rcd_ros.formats.g2o.prior_lines import AddedLines
 from rcd_ros.formats.g2o.remainder import Line, Remainder
 from rcd_ros.formats.text import as_bytes
 from rcd_ros.geometry.quaternions import planar_yaws
 from rcd_ros.graph import noise
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.keys import substitute_keys
-from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import POSE_COLUMNS, Edge, Edges, Poses
 from rcd_ros.graph.weights import UNKNOWN_WEIGHT
 from rcd_ros.runtime.jit import Array
@@ -49,13 +48,13 @@ class G2oText:
         self._remainder = remainder
         self._planar = planar
         self._for_g2o = backend == "g2o"
-        self._plain_tags_only = backend == "gtsam"
+        self._for_gtsam = backend == "gtsam"
         key_end = _G2O_KEY_END if self._for_g2o else _KEY_END
         self._substitutes = substitute_keys(_all_ids(poses, remainder), key_end)
         self._final_comments: list[bytes] = []
         self.repaired = 0
 
-    def chunks(self, batches: Iterable[tuple[Edges, Array]], priors: Priors) -> Iterator[bytes]:
+    def chunks(self, batches: Iterable[tuple[Edges, Array]], added: AddedLines) -> Iterator[bytes]:
         """The file, piece by piece. Each batch has edges, and a mask of the rejected ones."""
         remainder = self._remainder
         yield self._lines_before_edges(self._own_comments() + remainder.head)
@@ -66,9 +65,9 @@ class G2oText:
         for edges, rejected in batches:
             yield self._edges(edges, rejected)
         if self._planar:
-            yield self._lines(planar_prior_lines(priors, self._poses))
+            yield self._lines(added.planar(self._poses))
         else:
-            yield self._lines(spatial_prior_lines(priors, self._poses, self._free_offset_id()))
+            yield self._lines(added.spatial(self._poses, self._free_offset_ids()))
         yield self._lines(remainder.tail)
         yield from self._final_comments
 
@@ -89,7 +88,7 @@ class G2oText:
     def _vertices(self, nodes: list[NodeId], poses: Array) -> bytes:
         keys = self._keys_of(nodes)[:, None]
         text = self._plain_lines("VERTEX", keys, poses)
-        originals = {} if self._plain_tags_only else self._remainder.vertices
+        originals = {} if self._for_gtsam else self._remainder.vertices
         followers = self._remainder.after_vertex
         if not (originals or followers):
             return text
@@ -105,8 +104,10 @@ class G2oText:
         keys = self._keys_of(edges.ids)[edges.pairs]
         poses = edges.values[:, POSE_COLUMNS]
         information, repaired = _usable_information(edges, self._planar)
+        if self._planar and self._for_gtsam:
+            _fill_planar_diagonal(information)
         text = self._plain_lines("EDGE", keys, poses, information)
-        originals = {} if self._plain_tags_only else self._remainder.edges
+        originals = {} if self._for_gtsam else self._remainder.edges
         if originals or rejected.any():
             lines = text.splitlines(keepends=True)
             for row in rows_among(edges, originals):
@@ -163,14 +164,14 @@ class G2oText:
             triangle = triangle * G2O_SCALE
         return triangle.tolist()
 
-    def _free_offset_id(self) -> int:
-        """The least id for g2o's parameters that the input does not use."""
+    def _free_offset_ids(self) -> Iterator[int]:
+        """The ids for g2o's parameters that the input does not use, least first."""
         used = {
             number_text(line.values[0]) if line.values else line.words.partition(" ")[0]
             for line in self._remainder.lines()
             if line.tag.startswith("PARAMS")
         }
-        return next(number for number in range(len(used) + 1) if str(number) not in used)
+        return (number for number in count() if str(number) not in used)
 
 
 def rows_among(edges: Edges, others: Iterable[Edge]) -> list[int]:
@@ -210,10 +211,13 @@ def _usable_information(edges: Edges, planar: bool) -> tuple[Array, Array]:
         unusable = noise.are_indefinite(blocks) | ~blocks.any(axis=1)
         blocks[unusable] = weights[rows[unusable], None] * _IDENTITY_BLOCK
         information[rows[:, None], places] = blocks
-    if planar:  # GTSAM takes a zero on this diagonal for the wrong order, and stops.
-        diagonal = information[:, _PLANAR_DIAGONAL]
-        information[:, _PLANAR_DIAGONAL] = np.where(diagonal == 0.0, UNKNOWN_WEIGHT, diagonal)
     return information, indefinite
+
+
+def _fill_planar_diagonal(information: Array) -> None:
+    """GTSAM takes a zero for x, y or yaw as a sign of the wrong order, and stops."""
+    diagonal = information[:, _PLANAR_DIAGONAL]
+    information[:, _PLANAR_DIAGONAL] = np.where(diagonal == 0.0, UNKNOWN_WEIGHT, diagonal)
 
 
 def _positive_diagonal(triangle: Array) -> Array:

@@ -22,8 +22,9 @@ ID_COMMENT = "# rcd_ros id"  # followed by a key, and the id it stands for as JS
 G2O_COMMENT = "# rcd_ros backend g2o"  # The file's information is scaled by G2O_SCALE.
 
 # Places in our triangle.
-TRANSLATION_BLOCK = [0, 1, 2, 6, 7, 11]
-ROTATION_BLOCK = [15, 16, 17, 18, 19, 20]
+TRANSLATION_BLOCK = noise.TRANSLATION_PLACES.tolist()
+ROTATION_BLOCK = noise.ROTATION_PLACES.tolist()
+XY_BLOCK = [0, 1, 6]
 XX, YY, ZZ, ROLL_ROLL, PITCH_PITCH, YAW_YAW = 0, 6, 11, 15, 18, 20
 
 # g2o measures a rotation by the vector part of its quaternion, which is half the angle. So its
@@ -33,6 +34,7 @@ G2O_SCALE = np.kron([[1.0, 2.0], [2.0, 4.0]], np.ones((3, 3))).ravel()[noise.UPP
 # An *order* has, for each value of a triangle in our order, its place in the line's matrix.
 G2O_ORDER = (0, 1, 2, 3, 4, 5)  # 3x3, written as xx xy xt yy yt tt
 TORO_ORDER = (0, 1, 4, 2, 5, 3)  # 3x3, written as xx xy yy tt xt yt
+_XY_ORDER = (0, 1, 2)  # 2x2, written as xx xy yy
 _TRANSLATION_FIRST = tuple(range(INFORMATION_WIDTH))
 _ROTATION_FIRST = tuple(noise.FULL[noise.SWAPPED][noise.UPPER].tolist())
 _SIM3_ROTATION = (0, 1, 2, 7, 8, 13)  # The first 3x3 block of a 7x7 matrix.
@@ -72,11 +74,21 @@ def _from_wxyz(values: Array) -> Array:
     return np.hstack([np.zeros((len(values), 3)), values[:, [1, 2, 3, 0]]])
 
 
+def _from_position(values: Array) -> Array:
+    """From x, y and perhaps z, with the identity rotation."""
+    poses = np.zeros((len(values), 7))
+    poses[:, : values.shape[1]] = values
+    poses[:, 3:] = quaternions.IDENTITY
+    return poses
+
+
 QUATERNION = PoseNotation(7, _as_given)
 EULER = PoseNotation(6, _from_xyz_rpy, angle_columns=(3, 4, 5))
 PLANE = PoseNotation(3, _from_xy_yaw, angle_columns=(2,))
 SIM3 = PoseNotation(7, sim3.to_poses, angle_columns=(0, 1, 2))
 ROTATION = PoseNotation(4, _from_wxyz)
+XYZ = PoseNotation(3, _from_position)
+XY = PoseNotation(2, _from_position)
 DIRECTIONS = PoseNotation(6, _as_given)  # One in the world, and the same in the body: no pose.
 
 
@@ -141,6 +153,15 @@ _LAYOUTS = [
     # The lead of this prior is that of an offset.
     LineLayout("EDGE_SE3_PRIOR", Role.PRIOR, QUATERNION, 21, lead=1),
     LineLayout("EDGE_PRIOR_SE2", Role.PRIOR, PLANE, 6, G2O_ORDER),
+    # g2o's own has the id of an offset as its lead. Other writers leave that out.
+    LineLayout("EDGE_SE3_XYZ_PRIOR", Role.PRIOR, XYZ, 6, G2O_ORDER, lead=1),
+    LineLayout("EDGE_SE3_XYZ_PRIOR", Role.PRIOR, XYZ, 6, G2O_ORDER),
+    LineLayout("EDGE_PRIOR_SE2_XY", Role.PRIOR, XY, 3, _XY_ORDER),
+    # g2o's prior on a point, which RTAB-Map writes for a satellite fix of a pose.
+    LineLayout("EDGE_POINTXYZ_PRIOR", Role.PRIOR, XYZ, 6, G2O_ORDER),
+    # hdl_graph_slam's.
+    LineLayout("EDGE_SE3_PRIORXYZ", Role.PRIOR, XYZ, 6, G2O_ORDER),
+    LineLayout("EDGE_SE3_PRIORXY", Role.PRIOR, XY, 3, _XY_ORDER),
     LineLayout("EDGE_SE3_PRIORQUAT", Role.PRIOR, ROTATION, 6, G2O_ORDER),
     LineLayout("EDGE_SE3_PRIORVEC", Role.PRIOR, DIRECTIONS, 6, G2O_ORDER),
     LineLayout("PARAMS_SE3OFFSET", Role.OFFSET, QUATERNION, ids=0, lead=1),
@@ -160,7 +181,8 @@ def full_triangles(layout: LineLayout, tails: Array) -> Array:
         return ordered
     triangles = np.zeros((len(tails), INFORMATION_WIDTH))
     if layout.notation is not PLANE:
-        triangles[:, ROTATION_BLOCK] = ordered
+        places = {XYZ: TRANSLATION_BLOCK, XY: XY_BLOCK}.get(layout.notation, ROTATION_BLOCK)
+        triangles[:, places] = ordered
         return triangles
     triangles[:, noise.PLANAR] = ordered
     if not layout.covariance:

@@ -1,8 +1,7 @@
-"""Gravity and orientation priors, from and to the lines of a graph file.
+"""The lines that we write for priors and `FIX`, where no line of the input states them.
 
 g2o has no tag for gravity. A pose prior says the same if it has next to no information about one
-axis, which is then *open*, and that axis is the vertical. So we read a prior by the principal axes
-of its rotation's information, and write gravity in that form.
+axis, which is then *open*, and that axis is the vertical. So we write gravity in that form.
 """
 
 from __future__ import annotations
@@ -12,141 +11,92 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros import limits
-from rcd_ros.formats.g2o import layouts
-from rcd_ros.formats.g2o.line_parser import IdCodes
-from rcd_ros.formats.g2o.remainder import Line
-from rcd_ros.formats.g2o.tables import LineTable
-from rcd_ros.geometry.quaternions import (
-    IDENTITY,
-    inverses,
-    matrices,
-    planar_yaws,
-    products,
-    upright,
-)
+from rcd_ros.formats.g2o.remainder import Line, Remainder
+from rcd_ros.geometry.quaternions import IDENTITY, matrices, planar_yaws
 from rcd_ros.graph import noise
+from rcd_ros.graph.ids import NodeId
+from rcd_ros.graph.pose_priors import PosePriors
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import GraphChange, Poses
-from rcd_ros.graph.weights import LEAST_PLACEHOLDER, NO_TILT, UNKNOWN_WEIGHT
+from rcd_ros.graph.records import QX_COLUMN, QY_COLUMN, Z_COLUMN, Poses
+from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.graph.weights import NO_TILT, UNKNOWN_WEIGHT
 from rcd_ros.runtime.jit import Array
-from rcd_ros.settings import Settings
 
-_UP = np.array([0.0, 0.0, 1.0])
-_OFF_VERTICAL = 1e-6  # A direction in the world is written as a constant, not measured.
-_NEAR_VERTICAL = 0.5**0.5  # The cosine of 45 degrees: an open axis within that is the vertical.
-_LEAST_INFORMATION = 1.0 / LEAST_PLACEHOLDER  # An axis with less is open.
 # An open axis gets at least this share of the weight, lest rounding make the matrix indefinite.
 _LEAST_SHARE = 1e-13
+_NO_OFFSET = (0.0, 0.0, 0.0, *IDENTITY)
 
 
-class _LinePriors(NamedTuple):
-    """What each of the m lines of a table states."""
+class AddedLines(NamedTuple):
+    """What needs lines of its own, with ids for the nodes."""
 
-    targets: Array  # (m, 4)
-    weights: Array  # (m,) zero for a line that is no prior of ours
-    is_orientation: Array  # (m,) False for gravity alone
+    priors: Priors
+    pose_priors: PosePriors | None
+    fixed: list[NodeId]
 
+    @staticmethod
+    def none() -> AddedLines:
+        return AddedLines(Priors.of([]), None, [])
 
-def read_priors(
-    codes: IdCodes,
-    tables: list[LineTable],
-    offsets: list[LineTable],
-    settings: Settings,
-    change: GraphChange,
-) -> Priors:
-    """The lines that state a node's vertical or orientation. Others count in `change.skipped`."""
-    sensor_rotations = _sensor_rotations(offsets)
-    known_nodes = set(change.nodes)
-    priors = Priors.of([])
-    for table in tables:
-        with np.errstate(all="ignore"):
-            if table.layout.notation is layouts.DIRECTIONS:
-                targets, weights, is_orientation = _from_directions(table, settings)
-            else:
-                targets, weights, is_orientation = _from_poses(table, settings)
-        if table.layout.lead:  # The pose is a sensor's: R_world_body = R_world_sensor R_sensor_body
-            offset_ids = table.values[:, 0].tolist()
-            body_from_sensor = [sensor_rotations.get(offset, IDENTITY) for offset in offset_ids]
-            targets = products(targets, inverses(np.array(body_from_sensor)))
-
-        nodes = [codes.node(code) for code in table.codes[:, 0].tolist()]
-        usable = (weights >= limits.MIN_WEIGHT) & (weights <= limits.MAX_WEIGHT)
-        usable &= [node in known_nodes for node in nodes]
-        if not usable.all():
-            change.skipped[table.layout.tag] += int((~usable).sum())
-        nodes = [node for node, used in zip(nodes, usable, strict=True) if used]
-        priors = priors.joined(
-            Priors(nodes, targets[usable], weights[usable], is_orientation[usable])
+    @staticmethod
+    def of(snapshot: Snapshot, remainder: Remainder) -> AddedLines:
+        """What the graph has, and no line of the `remainder` states."""
+        priors = [
+            (node, target, weight, is_orientation)
+            for node, target, weight, is_orientation, is_part in zip(
+                *snapshot.priors_by_id(), snapshot.prior_is_stated_whole, strict=True
+            )
+            if not is_part and (node, tuple(target.tolist())) not in remainder.priors
+        ]
+        fixed = [snapshot.ids[place] for place in np.flatnonzero(snapshot.fixed).tolist()]
+        return AddedLines(
+            Priors.of(priors),
+            _unstated_pose_priors(snapshot, remainder),
+            [node for node in fixed if node not in remainder.fixed],
         )
-    return priors
+
+    def is_empty(self) -> bool:
+        return not self.priors.nodes and self.pose_priors is None and not self.fixed
+
+    def are_planar(self) -> bool:
+        """Whether a planar file can state them all."""
+        if (abs(self.priors.targets[:, :2]) > NO_TILT).any():
+            return False
+        if self.pose_priors is None:
+            return True
+        has_offsets = (self.pose_priors.offsets != _NO_OFFSET).any()
+        return are_flat(self.pose_priors.poses) and not has_offsets
+
+    def planar(self, poses: Poses) -> Iterator[Line]:
+        yield from _planar_prior_lines(self.priors, poses)
+        if self.pose_priors is not None:
+            yield from _planar_pose_prior_lines(self.pose_priors)
+        yield from (Line("FIX", (node,)) for node in self.fixed)
+
+    def spatial(self, poses: Poses, free_offset_ids: Iterator[int]) -> Iterator[Line]:
+        if self.priors.nodes:
+            yield from _spatial_prior_lines(self.priors, poses, next(free_offset_ids))
+        if self.pose_priors is not None:
+            yield from _spatial_pose_prior_lines(self.pose_priors, free_offset_ids)
+        yield from (Line("FIX", (node,)) for node in self.fixed)
 
 
-def _sensor_rotations(offsets: list[LineTable]) -> dict[float, Array]:
-    """The quaternion of each offset that is a pose, by the id that leads its line."""
-    rotations: dict[float, Array] = {}
-    for table in offsets:
-        poses, refused = table.poses()
-        rows = np.delete(np.arange(len(poses)), list(refused))
-        rotations.update(zip(table.values[rows, 0].tolist(), poses[rows, 3:], strict=True))
-    return rotations
+def are_flat(poses: Array) -> bool:
+    """Whether all of the (n, 7) poses lie at z = 0, without roll or pitch."""
+    return bool((abs(poses[:, [Z_COLUMN, QX_COLUMN, QY_COLUMN]]) <= NO_TILT).all())
 
 
-def _from_poses(table: LineTable, settings: Settings) -> _LinePriors:
-    """An orientation where no axis is open, and gravity where only the vertical is.
-
-    The weight is one over the mean variance of the axes that are not open.
-    """
-    poses, refused = table.poses()
-    targets = poses[:, 3:]
-    targets[list(refused)] = IDENTITY
-    information, axes = _principal_axes(table, settings.default_sigma)
-    open_count = (information < _LEAST_INFORMATION).sum(axis=1)
-    up_in_body = matrices(targets)[:, 2, None]  # (m, 1, 3)
-    weakest_axis = axes[:, :, :1]  # (m, 3, 1)
-    weakest_is_vertical = abs(up_in_body @ weakest_axis).ravel() > _NEAR_VERTICAL
-
-    is_orientation = open_count == 0
-    is_gravity = (open_count == 1) & weakest_is_vertical
-    variances = 1.0 / information
-    weights = np.select(
-        [is_orientation, is_gravity],
-        [1.0 / variances.mean(axis=1), 1.0 / variances[:, 1:].mean(axis=1)],
-    )
-    weights[list(refused)] = 0.0
-    return _LinePriors(targets, weights, is_orientation)
+def _unstated_pose_priors(snapshot: Snapshot, remainder: Remainder) -> PosePriors | None:
+    priors = snapshot.pose_priors
+    if priors is None:
+        return None
+    nodes = [snapshot.ids[place] for place in priors.nodes.tolist()]
+    keys = zip(nodes, map(tuple, priors.poses.tolist()), strict=True)
+    unstated = np.array([key not in remainder.pose_priors for key in keys])
+    return priors._replace(nodes=nodes).where(unstated) if unstated.any() else None
 
 
-def _from_directions(table: LineTable, settings: Settings) -> _LinePriors:
-    """hdl_graph_slam's: a direction in the world, then in the body. We use the vertical ones."""
-    world, body = table.values[:, :3], table.values[:, 3:6]
-    is_vertical = np.hypot(world[:, 0], world[:, 1]) <= _OFF_VERTICAL * abs(world[:, 2])
-    ups = body * np.sign(world[:, 2:])
-    lengths = np.linalg.norm(ups, axis=1)
-    usable = is_vertical & np.isfinite(lengths) & (lengths > 0.0)
-    targets = np.array([upright(up) for up in np.where(usable[:, None], ups, _UP).tolist()])
-
-    information, _ = _principal_axes(table, settings.gravity_sigma)
-    usable &= information[:, 0] >= _LEAST_INFORMATION
-    weights = np.where(usable, 1.0 / (1.0 / information).mean(axis=1), 0.0)
-    return _LinePriors(targets, weights, np.zeros(len(targets), bool))
-
-
-def _principal_axes(table: LineTable, default_sigma: float) -> tuple[Array, Array]:
-    """The (m, 3) eigenvalues of the rotation's information, least first, and its eigenvectors.
-
-    Those are the columns of (m, 3, 3), in the body frame. An indefinite matrix counts as zero.
-    """
-    if table.tails.size:
-        stated = layouts.full_triangles(table.layout, table.tails)
-        blocks = stated[:, noise.FULL].reshape(-1, 6, 6)[:, 3:, 3:]
-        blocks[noise.are_indefinite(stated[:, layouts.ROTATION_BLOCK])] = 0.0
-    else:
-        blocks = np.tile(np.eye(3) / default_sigma**2, (len(table), 1, 1))
-    return np.linalg.eigh(blocks)
-
-
-def planar_prior_lines(priors: Priors, poses: Poses) -> Iterator[Line]:
+def _planar_prior_lines(priors: Priors, poses: Poses) -> Iterator[Line]:
     """The orientation priors, at the solved positions. In the plane, gravity says nothing."""
     yaws = planar_yaws(priors.targets)
     for node, _, weight, is_orientation, yaw in zip(*priors, yaws, strict=True):
@@ -156,13 +106,12 @@ def planar_prior_lines(priors: Priors, poses: Poses) -> Iterator[Line]:
             yield Line("EDGE_PRIOR_SE2", (node,), (x, y, yaw, *triangle))
 
 
-def spatial_prior_lines(priors: Priors, poses: Poses, offset_id: int) -> Iterator[Line]:
+def _spatial_prior_lines(priors: Priors, poses: Poses, offset_id: int) -> Iterator[Line]:
     """g2o's pose priors, at the solved positions, with next to no information on what is open.
 
     With `u` the vertical in the body frame, gravity has the information `w (I - u u^T)`.
     """
-    if len(priors.nodes):
-        yield Line("PARAMS_SE3OFFSET", (), (offset_id, 0.0, 0.0, 0.0, *IDENTITY))
+    yield Line("PARAMS_SE3OFFSET", (), (offset_id, *_NO_OFFSET))
     ups = matrices(priors.targets)[:, 2]
     for node, target, weight, is_orientation, up in zip(*priors, ups, strict=True):
         rotation = np.eye(3) * weight
@@ -175,6 +124,21 @@ def spatial_prior_lines(priors: Priors, poses: Poses, offset_id: int) -> Iterato
         yield Line("EDGE_SE3_PRIOR", (node,), values)
 
 
-def are_level(priors: Priors) -> bool:
-    """Whether every target is a rotation about z, which a planar file can state."""
-    return bool((abs(priors.targets[:, :2]) <= NO_TILT).all())
+def _planar_pose_prior_lines(priors: PosePriors) -> Iterator[Line]:
+    triangles = priors.information.reshape(-1, noise.FULL_WIDTH)[:, noise.UPPER[noise.PLANAR]]
+    rows = np.column_stack([priors.poses[:, :2], planar_yaws(priors.poses[:, 3:]), triangles])
+    for node, values in zip(priors.nodes, rows.tolist(), strict=True):
+        yield Line("EDGE_PRIOR_SE2", (node,), tuple(values))
+
+
+def _spatial_pose_prior_lines(priors: PosePriors, free_offset_ids: Iterator[int]) -> Iterator[Line]:
+    """Each distinct offset gets a line before the first prior that names it."""
+    triangles = priors.information.reshape(-1, noise.FULL_WIDTH)[:, noise.UPPER]
+    rows = np.hstack([priors.poses, triangles]).tolist()
+    offsets = map(tuple, priors.offsets.tolist())
+    id_of_offset: dict[tuple[float, ...], int] = {}
+    for node, offset, values in zip(priors.nodes, offsets, rows, strict=True):
+        if offset not in id_of_offset:
+            id_of_offset[offset] = next(free_offset_ids)
+            yield Line("PARAMS_SE3OFFSET", (), (id_of_offset[offset], *offset))
+        yield Line("EDGE_SE3_PRIOR", (node,), (id_of_offset[offset], *values))

@@ -39,10 +39,12 @@ class Remainder:
     # The vertices and edges that the plain tags cannot say, as they came.
     vertices: dict[NodeId, Line] = field(default_factory=dict)
     edges: dict[Edge, Line] = field(default_factory=dict)
-    # The input's pose of each vertex that a FIX line names.
+    # The input's pose of each vertex that one of the FIX lines names.
     fixed: dict[NodeId, Pose] = field(default_factory=dict)
     # The node and target of each prior that one of the lines states.
     priors: set[tuple[NodeId, Quaternion]] = field(default_factory=set)
+    # The node and the seven values of the measured pose, for each pose prior among the lines.
+    pose_priors: set[tuple[NodeId, tuple[float, ...]]] = field(default_factory=set)
 
     def lines(self) -> Iterator[Line]:
         """All that is neither a pose's vertex nor an edge between two poses."""
