@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,6 +30,19 @@ _DIAGONAL = slice(0, None, 4)  # of a 3x3 matrix, row by row
 # Fewer would notice a raw IMU sooner, but refuse a keyframe whose attitude is revised often.
 _MOST_ATTITUDES = 100
 _SAME_WEIGHT_RATIO = 1.001  # Weights this close are not worth a second prior for the difference.
+
+_STANDARD_GRAVITY = 9.80665  # m/s^2
+# An acceleration this close to gravity, as a share of it, shows the vertical. More would trust
+# a jolt; less would pass over a robot that shakes.
+_GRAVITY_TOLERANCE = 0.2
+# The least tilt, in radians, that is no bias or noise of an accelerometer. Lower would notice an
+# unset orientation on a gentler slope, and leave out more of a simulator's level ones.
+_LEAST_TILT = 0.07
+_UNSET_ORIENTATION = (
+    "attitudes are left out whose orientation is the identity, while their linear_acceleration "
+    "shows a tilt: the driver never set the orientation. A filter such as imu_filter_madgwick "
+    "estimates one"
+)
 
 
 def priors_from_variances(
@@ -66,6 +80,24 @@ def _is_level(quaternion_xyzw: Quaternion) -> bool:
     return max(map(abs, quaternion_xyzw[:2])) <= NO_TILT
 
 
+def _acceleration_shows_tilt(message: Message) -> bool:
+    """Whether a tilted body at rest explains the acceleration `a` better than a level one does.
+
+    The first has `|a| = g`. The second has `a_z = g`, however it speeds up or steers.
+    """
+    if message.linear_acceleration_covariance[0] == _NOT_MEASURED:
+        return False
+    a = message.linear_acceleration
+    horizontal = math.hypot(a.x, a.y)
+    length = math.hypot(horizontal, a.z)
+    is_in_units_of_g = horizontal < a.z and abs(length - 1.0) < _GRAVITY_TOLERANCE  # as Livox's is
+    gravity = 1.0 if is_in_units_of_g else _STANDARD_GRAVITY
+    misfit_if_tilted = abs(length - gravity)
+    misfit_if_level = abs(a.z - gravity)
+    is_tilted = misfit_if_tilted < min(misfit_if_level, _GRAVITY_TOLERANCE * gravity)
+    return is_tilted and math.atan2(horizontal, a.z) > _LEAST_TILT
+
+
 class AttitudeAdapter(Adapter):
     """Each message is the attitude of the keyframe that its `header.frame_id` names."""
 
@@ -77,6 +109,7 @@ class AttitudeAdapter(Adapter):
         super().__init__(settings, topic)
         self._frame = ""  # that of the last message
         self._attitudes: set[Quaternion] = set()  # those of `_frame`, since it last changed
+        self._last_was_unset = False
 
     def read(self, message: Message) -> GraphChange:
         change = GraphChange()
@@ -95,6 +128,8 @@ class AttitudeAdapter(Adapter):
             change.problems.append(f"the attitude of {name!r:.60} is left out: {error}")
             return change
         self._require_keyframe(name, target)
+        if self._is_unset(target, message):
+            return GraphChange(problems=[_UNSET_ORIENTATION], refused=1)
         variances = roll_variance, pitch_variance, yaw_variance
         priors = list(priors_from_variances(node, target, variances))
         tilt_is_unknown = max(roll_variance, pitch_variance) >= LEAST_PLACEHOLDER
@@ -107,6 +142,14 @@ class AttitudeAdapter(Adapter):
         if stamp := base.seconds(message.header):
             change.stamps[node] = stamp
         return change
+
+    def _is_unset(self, target: Quaternion, message: Message) -> bool:
+        """Once an identity has shown itself unset, so are all that follow it without a break."""
+        is_identity = not any(target[:3])
+        self._last_was_unset = is_identity and (
+            self._last_was_unset or _acceleration_shows_tilt(message)
+        )
+        return self._last_was_unset
 
     def _require_keyframe(self, name: str, target: Quaternion) -> None:
         """Raise if the messages are an IMU's own stream, which has one frame for all of them."""

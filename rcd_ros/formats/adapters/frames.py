@@ -1,7 +1,8 @@
 """Edges between named frames: TransformStamped, Odometry and TFMessage.
 
 `header.frame_id` names the source keyframe and `child_frame_id` the target. The same types
-usually say where a robot is now, which is no pose graph, so the adapters watch for that mistake.
+usually say where a robot is now, which is no pose graph, so the adapters watch for that mistake
+(moving_frames.py).
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, RawPose, Types
+from rcd_ros.formats.adapters.moving_frames import MovingFrames
 from rcd_ros.formats.cdr import edge_messages
 from rcd_ros.formats.cdr.edge_messages import EdgeHeader
 from rcd_ros.graph import noise
@@ -26,11 +28,7 @@ from rcd_ros.settings import Settings
 
 _CANONICAL_DECIMAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER_IDS = range(-(2**63), 2**64)  # what an int64 or a uint64 holds
-_ROBOT_FRAME = re.compile(r"(^|[/_])(odom|odom_combined|base_link|base_footprint)$")
 _TF_TOPICS = ("tf", "tf_static")
-# Distinct measurements of one pair of named frames, beyond which one of them must be moving.
-# Fewer would notice plain odometry sooner, but refuse a pair that is measured often.
-_MOST_MEASUREMENTS = 100
 
 
 @lru_cache(maxsize=64)  # The next edge names this one's nodes again.
@@ -45,18 +43,19 @@ class FrameAdapter(Adapter):
     """What the adapters for edges between named frames share."""
 
     usual_meaning: ClassVar[str]  # what messages of this type are when they are not edges
+    advice: ClassVar[str] = ""  # what to do with those
     # The floats after the frames' names, for a type whose every message is one edge.
     float_count: ClassVar[int | None] = None
 
     def __init__(self, settings: Settings | None = None, topic: str = "") -> None:
         super().__init__(settings, topic)
-        self._pose_hashes: dict[tuple[str, str], set[int]] = {}  # of each pair of named frames
+        self._moving_frames = MovingFrames()
         self._is_tf = topic.rpartition("/")[2] in _TF_TOPICS
 
     def read_many(self, messages: list[bytes]) -> GraphChange | None:
         """Takes only faultless edges between numbered frames.
 
-        Those leave no trace in the adapter, so after a None `read` can take the same messages.
+        Those are not tracked, so after a None `read` can take the same messages.
         """
         if self._is_tf or self.float_count is None:
             return None
@@ -64,7 +63,7 @@ class FrameAdapter(Adapter):
         if decoded is None:
             return None
         headers, floats = decoded
-        if _rows_with_named_frames(headers):
+        if any(self._moving_frames.watches(source, target) for source, target, _ in headers):
             return None
         has_covariance = self.float_count == edge_messages.ODOMETRY_FLOATS
         covariances = floats[:, edge_messages.COVARIANCE] if has_covariance else None
@@ -76,7 +75,11 @@ class FrameAdapter(Adapter):
             f"{self.topic or 'this topic'} is {self.usual_meaning} "
             f"({source[:60]!r} -> {target[:60]!r}), "
             "not a pose graph: an edge joins two keyframes, each with a frame name of its own"
+            f"{self.advice}"
         )
+
+    def _has_velocity(self, message: Message) -> bool:
+        return False
 
     def _read_edges(
         self, messages: list[Message], raw_poses: list[RawPose], covariances: Any = None
@@ -89,10 +92,14 @@ class FrameAdapter(Adapter):
         rows = [translation + quaternion for translation, quaternion in raw_poses]
         poses = np.array(rows).reshape(-1, 7)
         change, refused = self._build(headers, poses, covariances)
-        for row in _rows_with_named_frames(headers):
-            if row not in refused:
-                source, target, _ = headers[row]
-                self._require_keyframes(source, target, poses[row])
+        for row, (source, target, stamp) in enumerate(headers):
+            if row in refused or not self._moving_frames.watches(source, target):
+                continue
+            if self._moving_frames.is_known(source, target):
+                raise self.not_a_graph(source, target)
+            moves = self._has_velocity(messages[row])
+            if self._moving_frames.reveals(source, target, poses[row], stamp, moves):
+                return self._withdrawal(source, target)
         return change
 
     def _build(
@@ -111,16 +118,13 @@ class FrameAdapter(Adapter):
                 change.stamps.setdefault(ids[ends[2 * row + 1]], stamp)
         return change, refused
 
-    def _require_keyframes(self, source: str, target: str, pose: Array) -> None:
-        """Keyframes are numbered, as a rule. A robot's own frames are named, and keep moving."""
-        either_numbered = _is_numbered(source) or _is_numbered(target)
-        either_of_a_robot = _ROBOT_FRAME.search(source) or _ROBOT_FRAME.search(target)
-        if either_of_a_robot and not either_numbered:
-            raise self.not_a_graph(source, target)
-        seen = self._pose_hashes.setdefault((source, target), set())
-        if len(seen) >= _MOST_MEASUREMENTS:
-            raise self.not_a_graph(source, target)
-        seen.add(hash(pose.tobytes()))
+    def _withdrawal(self, source: str, target: str) -> GraphChange:
+        """Takes back the messages that passed for edges, before the pair showed itself to move."""
+        return GraphChange(
+            withdrawn=[(frame_to_id(source), frame_to_id(target))],
+            problems=[str(self.not_a_graph(source, target))],
+            refused=1,
+        )
 
 
 class TransformAdapter(FrameAdapter):
@@ -137,17 +141,22 @@ class TransformAdapter(FrameAdapter):
 
 
 class OdometryAdapter(FrameAdapter):
-    """One edge a message, with the covariance of its pose. The twist is ignored."""
+    """One edge a message, with the covariance of its pose. The twist is no part of it."""
 
     type_name = "nav_msgs/msg/Odometry"
     default_topic = "edges_with_covariance"
     install = "apt install ros-$ROS_DISTRO-nav-msgs"
     usual_meaning = "plain odometry, the robot's pose over time"
+    advice = ". To make keyframes from it, name its topic in odom_topic, or with --odom-topic"
     float_count = edge_messages.ODOMETRY_FLOATS
 
     def read(self, message: Message) -> GraphChange:
         covariances = np.reshape(message.pose.covariance, (1, -1))
         return self._read_edges([message], [base.raw_pose(message.pose.pose)], covariances)
+
+    def _has_velocity(self, message: Message) -> bool:
+        linear, angular = message.twist.twist.linear, message.twist.twist.angular
+        return any((linear.x, linear.y, linear.z, angular.x, angular.y, angular.z))
 
 
 class TfAdapter(FrameAdapter):
@@ -182,20 +191,6 @@ def odometry_message(types: Types, edge: Edge, stamp: float = 0.0) -> Message:
 
 def _edge_header(message: Message) -> EdgeHeader:
     return message.header.frame_id, message.child_frame_id, base.seconds(message.header)
-
-
-def _is_numbered(name: str) -> bool:
-    """Whether it ends in a digit, as `17` and `keyframe_17` do."""
-    return "0" <= name[-1:] <= "9"
-
-
-def _rows_with_named_frames(headers: list[EdgeHeader]) -> list[int]:
-    """The edges with a frame that is not numbered, and so may be no keyframe."""
-    return [
-        row
-        for row, (source, target, _) in enumerate(headers)
-        if not (_is_numbered(source) and _is_numbered(target))
-    ]
 
 
 def _number_frames(headers: list[EdgeHeader]) -> tuple[list[NodeId], list[int], dict[int, str]]:
