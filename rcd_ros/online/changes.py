@@ -2,6 +2,7 @@
 
 New nodes are sent at once. Whenever old nodes may have moved, a scan compares every pose with the
 one that was last sent. It goes from the last row to the first and round again, over many calls.
+Nodes that have gone are named apart from the poses.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import math
 
 import numpy as np
 
+from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.records import Poses
 from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.runtime.jit import Array
@@ -100,6 +102,38 @@ class PoseChanges:
         self._unchecked = self._unchecked - checked if store.nodes > 0 else 0
         store.sent[rows[found]] = now[found]
         return rows[found[::-1]]
+
+
+class RemovedNodes:
+    """The nodes that a consumer may still hold, though the graph has lost them."""
+
+    def __init__(self) -> None:
+        self._engine: PoseEngine | None = None
+        self._unsent: list[NodeId] = []
+
+    @property
+    def pending(self) -> bool:
+        return bool(self._unsent)
+
+    def collect(self, engine: PoseEngine) -> None:
+        """Note what `engine` has removed. If it replaces another, all nodes of that have gone."""
+        former = self._engine
+        if former is not None and former is not engine:
+            self._unsent += former.take_removed_nodes()
+            self._unsent += former.graph.store.ids
+        self._engine = engine
+        self._unsent += engine.take_removed_nodes()
+
+    def skip(self) -> None:
+        """Nobody listens."""
+        self._unsent.clear()
+
+    def take(self) -> list[NodeId]:
+        """The next portion. A node that has come back is left out, as its new pose is sent."""
+        portion = self._unsent[-MOST_SENT:]
+        del self._unsent[-MOST_SENT:]
+        present = self._engine.graph.store.rows if self._engine else {}
+        return [node for node in dict.fromkeys(portion) if node not in present]
 
 
 def _differ(poses: Array, others: Array, angle: float, distance: float) -> Array:

@@ -3,21 +3,28 @@
 Rotations are kept up by `Engine`. Positions take a linear solve of the whole graph, which the
 caller runs when it suits. Until then, each new node is placed by dead reckoning from an older one.
 A `version` tells whether the positions of the last solve still fit the rotations.
+
+Odometry is corrected by *settled* poses (settled_poses.py). Those are of one solve as a whole, and
+with `refine_poses` they are the refined ones, which no other method but `solved_estimate` shows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import filterfalse, islice
 
 import numpy as np
 
 from rcd_ros.graph.dead_reckoning import place_across
+from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Links, Signed
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange, Poses, landmarks
 from rcd_ros.online.connectivity import Components, orientation
 from rcd_ros.online.engine import Engine, Report
+from rcd_ros.online.noise_copy import NoiseCopy
+from rcd_ros.online.settled_poses import SettledPose, SettledPoses, SolvedPoses
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.settings import Settings
 from rcd_ros.solver.poses.estimate import PoseEstimate
@@ -59,6 +66,12 @@ class PoseEngine(Engine):
         self._has_translations = False
         self._moves = 0  # Counts the changes of the graph that may move old nodes.
         self._solved_version = self.version  # The one that the positions were solved for.
+        self._noise = NoiseCopy(store)
+        self._removed_nodes: list[NodeId] = []  # Since `take_removed_nodes`.
+        # A graph that is taken up has no settled poses until it has been solved.
+        is_new = store.nodes == 0
+        self._settled = SettledPoses(store, settings, None) if is_new else None
+        self._settled_version = self.version if is_new else None
         self._take_up(store.by_arrival(), store.by_arrival(priors=True), first_age=store.next_age)
 
     @property
@@ -71,13 +84,24 @@ class PoseEngine(Engine):
     @property
     def pose_version(self) -> tuple:
         """The same for whole poses."""
-        return self.version, self._solved_version
+        return self.version, self._solved_version, self._settled_version
 
     @property
     def positions_solved(self) -> bool:
         """Whether the positions need no linear solve."""
         wanted = self.settings.positions and self._has_translations
         return not wanted or self.version == self._solved_version
+
+    @property
+    def poses_settled(self) -> bool:
+        """Whether the settled poses are those of the present estimate, or are not wanted."""
+        wanted = self.settings.refine_poses or self.settings.odom_topic
+        return not wanted or self.version == self._settled_version
+
+    @property
+    def chi2(self) -> float | None:
+        """Of the settled poses, if they are refined."""
+        return self._settled.chi2 if self._settled else None
 
     def apply(self, change: GraphChange) -> Delta:
         """Take in `change`, or raise `LimitError` and stay as before."""
@@ -93,6 +117,7 @@ class PoseEngine(Engine):
             self._remove_edge(number)
         for node in delta.removed_nodes:
             self._remove_node(node)
+        self._removed_nodes += delta.removed_nodes
         old_nodes_posed = set(delta.posed).difference(delta.added_nodes)
         if delta.removed_nodes or old_nodes_posed:
             self._moves += 1
@@ -120,15 +145,38 @@ class PoseEngine(Engine):
         rows = filterfalse(self._is_landmark, reversed(self._store.rows.values()))
         return np.fromiter(islice(rows, 1), np.int64)
 
+    def take_removed_nodes(self) -> list[NodeId]:
+        """The nodes that have been removed since the last call."""
+        removed = self._removed_nodes
+        self._removed_nodes = []
+        return removed
+
+    def settled_pose(self, node: NodeId) -> SettledPose | None:
+        """From the last `settle`, and along the odometry since. None while a first one is due.
+
+        Asking for one new keyframe after another takes O(1) for each. A covariance is known from
+        the newest keyframe of the last `settle` on.
+        """
+        return self._settled.pose(self._store.rows[node]) if self._settled else None
+
+    def settle(self, solved: SolvedPoses, version: tuple) -> None:
+        """Take the poses of an estimate at `version`, as `adopt_positions` takes positions."""
+        self._settled = SettledPoses(self._store, self.settings, solved)
+        self._settled_version = version
+
     def pose_estimate(self) -> PoseEstimate:
         """A copy of the poses as they stand. Their positions may be for earlier rotations."""
         self._place_new_nodes()
         positions = self._store.positions[self._store.by_age()].copy()
-        return PoseEstimate(self.solution(), positions)
+        solution = self.solution()
+        snapshot = self._noise.added_to(solution.snapshot)
+        return PoseEstimate(replace(solution, snapshot=snapshot), positions)
 
     def solved_estimate(self) -> PoseEstimate:
-        """A copy of the poses, with positions that fit the rotations."""
+        """A copy of the poses, with positions that fit the rotations, or else refined."""
         estimate = self.pose_estimate()
+        if self.settings.refine_poses:
+            return PoseEstimate.solved(estimate.solution, refine=True)
         return estimate if self.positions_solved else PoseEstimate.solved(estimate.solution)
 
     def adopt_positions(self, solved: PoseEstimate, version: tuple) -> None:

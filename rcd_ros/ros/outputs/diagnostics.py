@@ -74,7 +74,10 @@ class Diagnostics:
     def _summary(self) -> str:
         status = self._facts["status"]
         rejected = self._facts.get("rejected")
-        return f"{status} for the kept edges; {rejected} rejected" if rejected else str(status)
+        text = f"{status} for the kept edges; {rejected} rejected" if rejected else str(status)
+        if self._facts.get("refined_poses", "off") == "off":
+            return text
+        return f"rotation averaging: {text}; the refined poses have no proof"
 
 
 def _level(errors: list[str], warnings: list[str]) -> bytes:

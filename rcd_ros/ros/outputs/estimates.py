@@ -1,6 +1,6 @@
 """When to publish an estimate, and what its report says.
 
-    ~/pose, ~/changes               after every update               increments.py
+    ~/pose, ~/changes, ~/removed    after every update               increments.py
     ~/orientations, /diagnostics    at most at `publish_rate`        here, and diagnostics.py
     ~/path, ~/markers, ~/graph      once the positions are solved    position_job.py
 
@@ -95,17 +95,22 @@ class Outputs:
         if self._positions.merge(engine):
             self._pose_revision += 1
         rate_allows = self._seconds_of_rate_limit() == 0.0
-        may_send = rate_allows or self._increments.is_heard()
+        odometry_waits = self._positions.odometry_waits(engine)
+        may_send = rate_allows or odometry_waits or self._increments.is_heard()
         if may_send and not commit():
             return
         self._increments.publish(engine, self._pose_revision)
-        has_estimate = self._pose_revision > 0
-        if rate_allows and has_estimate:
+        if self._pose_revision == 0:  # There is no estimate yet.
+            return
+        if rate_allows:
             self._publish_estimate(engine)
-            poses_are_heard = self._orientations.is_heard() or self._increments.is_heard()
-            self._positions.start_if_due(
-                engine, self._estimate_revision, self._published_stamp_ns, poses_are_heard
-            )
+            self._offer_position_job(engine, self._published_stamp_ns)
+        elif odometry_waits:
+            self._offer_position_job(engine, self._clock.now().nanoseconds)
+
+    def _offer_position_job(self, engine: PoseEngine, stamp_ns: int) -> None:
+        poses_are_heard = self._orientations.is_heard() or self._increments.is_heard()
+        self._positions.start_if_due(engine, self._estimate_revision, stamp_ns, poses_are_heard)
 
     def _seconds_of_rate_limit(self) -> float:
         """Until `publish_rate` allows the next estimate; 0 if it does now."""
@@ -142,9 +147,19 @@ class Outputs:
             **{name: getattr(report, name) for name in _REPORT_FIELDS},
             "rejected_edges": _listed_rejections(engine.graph.store),
             "positions": positions if engine.settings.positions else "off",
+            "refined_poses": _refinement_state(engine),
+            "chi2": engine.chi2,
             "latency_ms": round(1e3 * self._latency_seconds, 3),
             "update_ms": round(1e3 * self._update_seconds, 3),
         }
+
+
+def _refinement_state(engine: PoseEngine) -> str:
+    if not engine.settings.refine_poses:
+        return "off"
+    if not engine.poses_settled:
+        return "pending"
+    return "too_large" if engine.chi2 is None else "solved"
 
 
 def _listed_rejections(store: Store) -> str:

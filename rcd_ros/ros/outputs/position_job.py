@@ -1,12 +1,15 @@
 """All that needs positions or residuals, made in the background so that orientations never wait.
 
-One job works on a copy of the estimate, in up to three steps:
+One job works on a copy of the estimate, in up to four steps:
 
 1. Solve for the positions that fit the rotations.
-2. Publish the topics that need them (pose_topics.py).
-3. Inspect the residuals for false loop closures, where `robust` is off.
+2. With `refine_poses`, go on to the optimum of whole poses.
+3. Publish the topics that need positions (pose_topics.py).
+4. Inspect the residuals for false loop closures, where `robust` is off.
 
-The solver thread then hands the positions to the engine. position_pacing.py says when jobs run.
+The solver thread then hands the engine the positions of step 1, and as its settled poses those of
+step 2 or else of step 1. So each topic shows one of the two estimates, and never the other.
+position_pacing.py says when jobs run.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from functools import partial
 from typing import NamedTuple
 
 from rcd_ros.online.pose_engine import PoseEngine
+from rcd_ros.online.settled_poses import SolvedPoses
 from rcd_ros.ros.background import Background
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.latched import LatchedTopic
@@ -24,8 +28,10 @@ from rcd_ros.ros.outputs.pose_topics import MessageBuilder, PoseTopics
 from rcd_ros.ros.outputs.position_pacing import PositionPacing
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.solver.poses.estimate import PoseEstimate
+from rcd_ros.solver.solution import IN_PROGRESS
 
 _MOST_SUSPECTS_NAMED = 3
+_NO_RATE_LIMIT = 0.0
 
 
 class _Origin(NamedTuple):
@@ -41,10 +47,18 @@ class _PositionTask(NamedTuple):
     origin: _Origin
     estimate: PoseEstimate  # A copy.
     needs_solve: bool
+    needs_settling: bool
     needs_inspection: bool
     builders: dict[LatchedTopic, MessageBuilder]
     revision: int
     stamp_ns: int
+
+
+class _PositionResult(NamedTuple):
+    origin: _Origin
+    linear: PoseEstimate  # Its positions fit the rotations of rotation averaging.
+    settled: SolvedPoses | None
+    warnings: dict[str, tuple[str, ...]]  # By kind, for each kind that the job has looked into.
 
 
 class PositionJob:
@@ -57,9 +71,7 @@ class PositionJob:
         health: Health,
         wake: Callable[[], None],
     ) -> None:
-        self.background: Background[tuple[_Origin, PoseEstimate]] = Background(
-            "position recovery", health, wake
-        )
+        self.background: Background[_PositionResult] = Background("position recovery", health, wake)
         self._topics = topics
         self._parameters = parameters
         self._health = health
@@ -67,79 +79,130 @@ class PositionJob:
         self._inspected: _Origin | None = None
         self._inspected_at = 0.0  # time.monotonic()
         self._inspection_cpu_seconds = 0.0
+        self._refined_at = 0.0  # time.monotonic()
+        self._refinement_cpu_seconds = 0.0
 
     def merge(self, engine: PoseEngine) -> bool:
-        """Hand `engine` the positions of a finished job. True if it lacked them."""
+        """Hand `engine` the poses of a finished job. True if it lacked them."""
         result = self.background.take()
-        if result is None:
+        if result is None or result.origin.engine is not engine:
             return False
-        origin, estimate = result
-        if origin.engine is not engine or engine.positions_solved:
+        for kind, warnings in result.warnings.items():
+            if warnings:
+                self._health.condition(kind, "; ".join(warnings))
+            else:
+                self._health.clear(kind)
+        lacks_positions = not engine.positions_solved
+        if lacks_positions:
+            engine.adopt_positions(result.linear, result.origin.version)
+        if result.settled is not None:
+            engine.settle(result.settled, result.origin.version)
+        return lacks_positions or result.settled is not None
+
+    def odometry_waits(self, engine: PoseEngine) -> bool:
+        """Whether the corrected odometry needs a job, which `publish_rate` must not hold back."""
+        if not engine.settings.odom_topic or engine.poses_settled:
             return False
-        engine.adopt_positions(estimate, origin.version)
-        return True
+        return self._pacing.allows_job(_NO_RATE_LIMIT)
 
     def start_if_due(
         self, engine: PoseEngine, revision: int, stamp_ns: int, poses_are_heard: bool
     ) -> None:
-        """Start a job for the estimate just published, if there is work and the pacing allows it.
+        """Start a job for the present estimate, if there is work and the pacing allows it.
 
         `poses_are_heard` says that a topic of the solver thread, which carries the engine's own
         positions, has a subscriber.
         """
-        self._pacing.note_revision(revision)
-        if not self._pacing.allows_job(self._parameters.current.publish_rate):
+        pacing, publish_rate = self._pacing, self._parameters.current.publish_rate
+        has_converged = engine.report().status != IN_PROGRESS
+        pacing.note_revision(revision)
+        pacing.note_convergence(has_converged)
+        if not (pacing.allows_job(publish_rate) or self.odometry_waits(engine)):
             return
-        builders = self._topics.wanted(revision, engine.graph.store)
-        needs_inspection = self._inspection_is_due(engine)
+        builders = self._wanted_topics(engine, revision)
+        needs_settling = self._settling_is_due(engine, topics_are_wanted=bool(builders))
+        needs_inspection = has_converged and self._inspection_is_due(engine)
         needs_solve = not engine.positions_solved
-        solve_is_due = needs_solve and (poses_are_heard or self._pacing.unheard_solve_is_due())
-        if not (builders or needs_inspection or solve_is_due):
+        solve_is_due = needs_solve and (poses_are_heard or pacing.unheard_solve_is_due())
+        if not (builders or needs_settling or needs_inspection or solve_is_due):
             return
         estimate = engine.pose_estimate()
         origin = _Origin(engine, engine.version)
         if needs_inspection:
             self._inspected = origin
-        task = _PositionTask(
-            origin, estimate, needs_solve, needs_inspection, builders, revision, stamp_ns
-        )
-        self._pacing.note_job_started()
+        if builders:
+            pacing.note_topics_served()
+        pacing.note_job_started()
+        needs = needs_solve, needs_settling, needs_inspection
+        task = _PositionTask(origin, estimate, *needs, builders, revision, stamp_ns)
         self.background.start(partial(self._run, task))
 
+    def _wanted_topics(
+        self, engine: PoseEngine, revision: int
+    ) -> dict[LatchedTopic, MessageBuilder]:
+        """Refinement finds a local optimum, so it does not start from half-updated rotations."""
+        if engine.settings.refine_poses and not self._pacing.may_settle():
+            return {}
+        if not self._pacing.allows_topics(self._parameters.current.publish_rate):
+            return {}
+        return self._topics.wanted(revision, engine.graph.store)
+
+    def _settling_is_due(self, engine: PoseEngine, topics_are_wanted: bool) -> bool:
+        if engine.poses_settled or not self._pacing.may_settle():
+            return False
+        if engine.settings.odom_topic or topics_are_wanted:
+            return True
+        last_refinement = self._refined_at, self._refinement_cpu_seconds
+        return self._pacing.unheard_refinement_is_due(*last_refinement)
+
     def _inspection_is_due(self, engine: PoseEngine) -> bool:
-        """Each converged estimate is inspected at most once."""
+        """Each estimate is inspected at most once."""
         return (
             not engine.settings.robust
             and self._inspected != _Origin(engine, engine.version)
-            and engine.report().status != "in_progress"
             and self._pacing.inspection_is_due(self._inspected_at, self._inspection_cpu_seconds)
         )
 
-    def _run(self, task: _PositionTask) -> tuple[_Origin, PoseEstimate]:
-        estimate = task.estimate
+    def _run(self, task: _PositionTask) -> _PositionResult:
+        settings = self._parameters.current
+        warnings = {}
+        linear = task.estimate
         if task.needs_solve:
-            estimate = PoseEstimate.solved(estimate.solution)
-        frame_id = self._parameters.current.frame_id
+            linear = PoseEstimate.solved(linear.solution)
+        shown = linear
+        if settings.refine_poses and (task.builders or task.needs_settling):
+            shown = self._refined(linear)
+            warnings["poses"] = shown.warnings
+        elif task.needs_solve and not settings.refine_poses:
+            warnings["poses"] = linear.warnings
         for topic, build in task.builders.items():
-            topic.publish(task.revision, build(task.stamp_ns, frame_id, estimate))
+            topic.publish(task.revision, build(task.stamp_ns, settings.frame_id, shown))
+        settled = None
+        if task.needs_settling:
+            settled = SolvedPoses.of(shown, with_covariances=bool(settings.odom_topic))
         if task.needs_inspection:
-            self._inspect(task.estimate)
-        return task.origin, estimate
+            warnings["suspects"] = self._inspect(task.estimate)
+        return _PositionResult(task.origin, linear, settled, warnings)
 
-    def _inspect(self, estimate: PoseEstimate) -> None:
-        """Warn for as long as the residuals point to false loop closures."""
+    def _refined(self, estimate: PoseEstimate) -> PoseEstimate:
+        began = time.thread_time()
+        refined = PoseEstimate.solved(estimate.solution, refine=True)
+        self._refinement_cpu_seconds = time.thread_time() - began
+        self._refined_at = time.monotonic()
+        return refined
+
+    def _inspect(self, estimate: PoseEstimate) -> tuple[str, ...]:
+        """A warning, if the residuals point to false loop closures."""
         began = time.thread_time()
         suspects = estimate.solution.suspects
         self._inspection_cpu_seconds = time.thread_time() - began
         self._inspected_at = time.monotonic()
         if not len(suspects):
-            self._health.clear("suspects")
-            return
+            return ()
         snapshot = estimate.solution.snapshot
         worst = snapshot.pairs[snapshot.edge_of_number[suspects[:_MOST_SUSPECTS_NAMED]]]
         names = ", ".join(f"{snapshot.ids[i]!r} -> {snapshot.ids[j]!r}" for i, j in worst)
-        self._health.condition(
-            "suspects",
+        return (
             f"residuals point to false loop closures, worst {names}; "
             "set the parameter robust to leave such edges out",
         )
