@@ -131,6 +131,6 @@ def _refined(snapshot: Snapshot, graph: Graph, gauge: Gauge) -> tuple[Refinement
         warnings.append(
             f"refinement has not converged after {refinement.iterations} steps, in which chi2 went "
             f"from {refinement.initial_chi2:.6g} to {refinement.chi2:.6g}. False loop closures "
-            "are a common cause"
+            "and wrong fixes are common causes"
         )
     return refinement, warnings

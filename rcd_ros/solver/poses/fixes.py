@@ -13,6 +13,7 @@ from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 from rcd_ros.solver.poses.information import TRANSLATION, best_translation_information
 from rcd_ros.solver.poses.linearisation import times_vectors
+from rcd_ros.solver.poses.positions import world_offsets
 from rcd_ros.solver.poses.sums import NodeSums
 
 # A fix that misses by more of its own sigmas is reported. One in 65,000 right fixes does.
@@ -62,40 +63,54 @@ class Fixes(NamedTuple):
         return np.where(least > _UNKNOWN_SHARE * np.einsum("fii->f", self.information), least, 0.0)
 
 
-def known_axes(information: Array) -> Array:
-    """The projectors onto the axes that (..., 3, 3) matrices know."""
-    return np.linalg.pinv(information, _UNKNOWN_SHARE, hermitian=True) @ information
+def unknown_axes(information: Array) -> Array:
+    """The projector onto the axes that a 3x3 matrix does not know."""
+    values, axes = np.linalg.eigh(information)
+    unknown = axes[:, values <= _UNKNOWN_SHARE * values.sum()]
+    return unknown @ unknown.T
 
 
 def misfit_warnings(snapshot: Snapshot, graph: Graph, fixes: Fixes, poses: Array) -> list[str]:
     """Of the fixes that fit the (n, 7) poses far worse than they state.
 
     A wrong fix that is far stronger than the edges fits well, and tears its node from its
-    neighbours. So the strain on the node's edges counts too. With `a` their summed information and
-    `f` the force `sum W r` of the node's fixes, that is `|f|^2 / a`, over the distance `|f| / a`.
+    neighbours. So how far it has dragged the node counts too, in the sigmas of the node's edges.
     """
     residuals = fixes.residuals(poses)
     forces = times_vectors(fixes.information, residuals)
-    node_forces = NodeSums(fixes.nodes, graph.nodes)(forces)
     stiffness = graph.node_sums(best_translation_information(snapshot))
-    can_move = (stiffness > 0.0) & ~fixed_of(snapshot)
-    displacements = np.zeros_like(node_forces)
-    displacements[can_move] = node_forces[can_move] / stiffness[can_move, None]
-
-    strains = np.einsum("ni,ni->n", node_forces, displacements)
-    squared_sigmas = np.einsum("fi,fi->f", residuals, forces) + strains[fixes.nodes]
+    node_forces = NodeSums(fixes.nodes, graph.nodes)(forces)
+    dragged = _distances_dragged(snapshot, graph, poses, node_forces, stiffness)[fixes.nodes]
+    squared_sigmas = np.einsum("fi,fi->f", residuals, forces) + stiffness[fixes.nodes] * dragged**2
     count = np.count_nonzero(squared_sigmas > MOST_SIGMAS**2)
     if not count:
         return []
     worst = int(squared_sigmas.argmax())
-    node = fixes.nodes[worst]
-    miss = known_axes(fixes.information[worst]) @ (residuals[worst] + displacements[node])
+    known = np.eye(3) - unknown_axes(fixes.information[worst])
+    miss = np.linalg.norm(known @ residuals[worst]) + dragged[worst]
     return [
         f"{count:,} of {len(fixes.nodes):,} position fixes fit the graph far worse than they "
-        f"state: the worst, at node {shown(snapshot.ids[node])}, misses by "
-        f"{np.linalg.norm(miss):.3g} m or {np.sqrt(squared_sigmas[worst]):.0f} sigma. "
+        f"state: the worst, at node {shown(snapshot.ids[fixes.nodes[worst]])}, misses by "
+        f"{miss:.3g} m or {np.sqrt(squared_sigmas[worst]):.0f} sigma. "
         "Look for outliers among them, and check their frame and their covariance"
     ]
+
+
+def _distances_dragged(
+    snapshot: Snapshot, graph: Graph, poses: Array, forces: Array, stiffness: Array
+) -> Array:
+    """(n,) how far its fixes hold each node from where its edges would put it.
+
+    That is the force `|sum W r|` of its fixes over the `stiffness` of its edges. But it is no more
+    than the misfit of its best edge: where one edge agrees with a fix, the others are to blame.
+    """
+    can_move = (stiffness > 0.0) & ~fixed_of(snapshot)
+    distances = np.zeros(graph.nodes)
+    distances[can_move] = np.linalg.norm(forces[can_move], axis=1) / stiffness[can_move]
+    offsets = world_offsets(graph.pairs, snapshot.translations[snapshot.kept], poses[:, 3:])
+    misfits = np.linalg.norm(graph.differences(poses[:, :3]) - offsets, axis=1)
+    np.minimum.at(distances, graph.pairs.ravel(), misfits.repeat(2))
+    return distances
 
 
 def fixed_of(snapshot: Snapshot) -> Array:

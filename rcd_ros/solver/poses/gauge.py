@@ -24,7 +24,7 @@ from rcd_ros.graph.network import Graph
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.graph.weights import NO_TILT
 from rcd_ros.runtime.jit import Array
-from rcd_ros.solver.poses.fixes import Fixes, fixed_of, known_axes
+from rcd_ros.solver.poses.fixes import Fixes, fixed_of, unknown_axes
 from rcd_ros.solver.poses.information import LEAST_INFORMATION, ROTATION, TRANSLATION
 from rcd_ros.solver.poses.linearisation import times_vectors
 from rcd_ros.sparse.normal_equations import Held
@@ -162,7 +162,7 @@ class _Component:
         fixes = self._fixes
         force = times_vectors(fixes.information, fixes.residuals(self._poses)).sum(axis=0)
         information = fixes.information.sum(axis=0)
-        unknown = _ALL_AXES - known_axes(information)
+        unknown = unknown_axes(information)
         stiff = information + np.trace(information) * unknown  # So that it has an inverse.
         self._poses[self._members, :3] -= np.linalg.solve(stiff, force)
         return unknown

@@ -30,7 +30,7 @@ MOST_ITERATIONS = 100
 
 STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125)  # Trying one costs far less than a damped factor does.
 FIRST_DAMPING = 1e-9
-DAMPING_FACTOR = 10.0  # Up after a step that failed, and down after a whole one.
+DAMPING_FACTOR = 10.0
 
 # A direction that an edge does not measure gets a weak spring in `H` alone, which keeps both nodes
 # where they are unless another term moves them. This is its share of the edge's information.
@@ -131,20 +131,25 @@ def _minimise(
         if _is_negligible(step, gradient, point):
             return point, iterations, True
         better, length = _search_along(problem, point, step)
-        if better is None:
-            damping = max(FIRST_DAMPING, DAMPING_FACTOR * damping)
-            continue
-        point = better
-        iterations += 1
-        gradient = problem.gradient(point)
-        if length < 1.0:
-            continue
-        if damping > 0.0:
-            damping = damping / DAMPING_FACTOR if damping > FIRST_DAMPING else 0.0
+        if better is not None:
+            point = better
+            gradient = problem.gradient(point)
+            iterations += 1
         # Near the optimum `H` hardly changes, so the old factor can tell that no new one is needed.
-        elif _is_negligible(equations.solve(-gradient), gradient, point):
+        was_plain_step = length == 1.0 and damping == 0.0
+        if was_plain_step and _is_negligible(equations.solve(-gradient), gradient, point):
             return point, iterations, True
+        damping = _next_damping(damping, length)
     return point, iterations, False
+
+
+def _next_damping(damping: float, length: float) -> float:
+    """Less after a whole step, and more after one of which less than half could be taken."""
+    if length == 1.0:
+        return damping / DAMPING_FACTOR if damping > FIRST_DAMPING else 0.0
+    if length < 0.5:
+        return max(FIRST_DAMPING, DAMPING_FACTOR * damping)
+    return damping
 
 
 def _is_negligible(step: Array, gradient: Array, point: _Point) -> bool:
