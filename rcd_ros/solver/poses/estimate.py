@@ -50,7 +50,7 @@ class PoseEstimate:
         fixes, partial = Fixes.of(snapshot), PartialEdges.of(snapshot)
         fixed = fixed_of(snapshot)
         moves_fixed = not np.array_equal(positions[fixed], snapshot.given_positions[fixed])
-        needs_fit = fixes is not None or partial is not None or moves_fixed or fixed.sum() > 1
+        needs_fit = fixes is not None or partial is not None or moves_fixed
         if not needs_fit and not refine:
             return PoseEstimate(solution, positions)
 
@@ -68,7 +68,7 @@ class PoseEstimate:
         if refinement is not None:
             poses = refinement.poses
         if fixes is not None:
-            warnings += misfit_warnings(snapshot, graph, fixes, poses)
+            warnings += misfit_warnings(snapshot, graph, fixes, poses, refinement is not None)
         may_have_turned = refinement is not None or fixes is not None
         quaternions = poses[:, 3:].copy() if may_have_turned else None
         return PoseEstimate(solution, poses[:, :3].copy(), quaternions, tuple(warnings), refinement)

@@ -70,7 +70,9 @@ def unknown_axes(information: Array) -> Array:
     return unknown @ unknown.T
 
 
-def misfit_warnings(snapshot: Snapshot, graph: Graph, fixes: Fixes, poses: Array) -> list[str]:
+def misfit_warnings(
+    snapshot: Snapshot, graph: Graph, fixes: Fixes, poses: Array, is_refined: bool
+) -> list[str]:
     """Of the fixes that fit the (n, 7) poses far worse than they state.
 
     A wrong fix that is far stronger than the edges fits well, and tears its node from its
@@ -88,11 +90,13 @@ def misfit_warnings(snapshot: Snapshot, graph: Graph, fixes: Fixes, poses: Array
     worst = int(squared_sigmas.argmax())
     known = np.eye(3) - unknown_axes(fixes.information[worst])
     miss = np.linalg.norm(known @ residuals[worst]) + dragged[worst]
+    advice = "Look for outliers among them, and check their frame and their covariance"
+    if not is_refined:
+        advice += ". If the heading drifts between right fixes, refine_poses mends that"
     return [
         f"{count:,} of {len(fixes.nodes):,} position fixes fit the graph far worse than they "
         f"state: the worst, at node {shown(snapshot.ids[fixes.nodes[worst]])}, misses by "
-        f"{miss:.3g} m or {np.sqrt(squared_sigmas[worst]):.0f} sigma. "
-        "Look for outliers among them, and check their frame and their covariance"
+        f"{miss:.3g} m or {np.sqrt(squared_sigmas[worst]):.0f} sigma. {advice}"
     ]
 
 
