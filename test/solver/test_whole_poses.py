@@ -143,7 +143,7 @@ def test_direction_that_no_edge_measures_stays_where_it_was(tmp_path):
     assert np.allclose(result.covariance(20), alone.covariance(20), atol=1e-4)
 
 
-@pytest.mark.parametrize("unknown", [1e-9])
+@pytest.mark.parametrize("unknown", [0, 1e-9])
 def test_angle_that_an_edge_does_not_measure_has_no_effect(tmp_path, unknown):
     def refined(yaw):
         measured = [0, 0, 1, *Rotation.from_euler("z", yaw).as_quat()]

@@ -7,4 +7,5 @@
 
 `fixes` has the position priors. `terms` has what each edge and prior says to refinement,
 `information` the matrices that weigh them, and `linearisation` their errors and derivatives.
+`sums` adds up values by node.
 """

@@ -11,8 +11,14 @@ from rcd_ros.graph.network import Graph
 from rcd_ros.graph.records import Poses
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
-from rcd_ros.solver.poses.fixes import Fixes, fixed_of, misfit_warnings
-from rcd_ros.solver.poses.gauge import Gauge, choose_gauge, held_in_plane, released_for_compasses
+from rcd_ros.solver.poses.fixes import Fixes, misfit_warnings
+from rcd_ros.solver.poses.gauge import (
+    Gauge,
+    choose_gauge,
+    held_in_plane,
+    lies_in_plane,
+    released_for_compasses,
+)
 from rcd_ros.solver.poses.position_fit import PartialEdges, PositionFit
 from rcd_ros.solver.poses.positions import recover_positions
 from rcd_ros.solver.poses.refinement import PoseProblem, Refinement
@@ -26,7 +32,7 @@ class PoseEstimate:
 
     solution: Solution
     positions: Array  # (n, 3), in the order of `solution.ids`
-    # (n, 4) after refinement, or where fixes may have turned a component. Else the solution's hold.
+    # (n, 4) after refinement, or where fixes may have turned a component. None: the solution's.
     own_quaternions_xyzw: Array | None = None
     warnings: tuple[str, ...] = ()  # About the positions, the fixes and the refinement.
     refinement: Refinement | None = None  # None too where the graph was too large to refine.
@@ -48,7 +54,7 @@ class PoseEstimate:
             snapshot.given_positions,
         )
         fixes, partial = Fixes.of(snapshot), PartialEdges.of(snapshot)
-        fixed = fixed_of(snapshot)
+        fixed = snapshot.fixed
         moves_fixed = not np.array_equal(positions[fixed], snapshot.given_positions[fixed])
         needs_fit = fixes is not None or partial is not None or moves_fixed
         if not needs_fit and not refine:
@@ -98,7 +104,7 @@ def _fitted(
     """The linear solve with all that the plain one leaves out. `start` knows of no fixes."""
     fit = PositionFit(snapshot, graph, partial)
     poses = start.poses.copy()
-    fixed = fixed_of(snapshot)
+    fixed = snapshot.fixed
     poses[fixed, :3] = snapshot.given_positions[fixed]
     if fixes is not None and partial is not None:  # Find the true shape, before it is turned.
         poses = fit.solved(poses, start.held, fixes=None)
@@ -114,9 +120,11 @@ def _refined(snapshot: Snapshot, graph: Graph, gauge: Gauge) -> tuple[Refinement
             f"the poses are not refined: this graph of {graph.nodes:,} nodes and "
             f"{graph.edges:,} edges is too large, or too densely linked, to factor"
         ]
-    problem = PoseProblem(snapshot, graph)
+    is_planar = lies_in_plane(snapshot, graph, gauge.poses)
+    problem = PoseProblem(snapshot, graph, is_planar)
     held = released_for_compasses(snapshot, graph, gauge.held)
-    held = held_in_plane(snapshot, graph, gauge.poses, held)
+    if is_planar:
+        held = held_in_plane(graph, held)
     refinement = Refinement(problem, equations, held, gauge.poses)
 
     warnings = []

@@ -32,7 +32,7 @@ class Fixes(NamedTuple):
     @staticmethod
     def of(snapshot: Snapshot) -> Fixes | None:
         """The translation parts of the snapshot's pose priors, if any has one."""
-        priors = getattr(snapshot, "pose_priors", None)
+        priors = snapshot.pose_priors
         if priors is None:
             return None
         blocks = priors.information[:, TRANSLATION, TRANSLATION]
@@ -108,14 +108,10 @@ def _distances_dragged(
     That is the force `|sum W r|` of its fixes over the `stiffness` of its edges. But it is no more
     than the misfit of its best edge: where one edge agrees with a fix, the others are to blame.
     """
-    can_move = (stiffness > 0.0) & ~fixed_of(snapshot)
+    can_move = (stiffness > 0.0) & ~snapshot.fixed
     distances = np.zeros(graph.nodes)
     distances[can_move] = np.linalg.norm(forces[can_move], axis=1) / stiffness[can_move]
     offsets = world_offsets(graph.pairs, snapshot.translations[snapshot.kept], poses[:, 3:])
     misfits = np.linalg.norm(graph.differences(poses[:, :3]) - offsets, axis=1)
     np.minimum.at(distances, graph.pairs.ravel(), misfits.repeat(2))
     return distances
-
-
-def fixed_of(snapshot: Snapshot) -> Array:
-    return getattr(snapshot, "fixed", np.zeros(len(snapshot.ids), bool))

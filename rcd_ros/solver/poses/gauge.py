@@ -21,11 +21,12 @@ from rcd_ros.geometry.quaternions import from_yaws, matrices, nearest_rotations,
 from rcd_ros.geometry.vectors import squares
 from rcd_ros.graph.keys import shown
 from rcd_ros.graph.network import Graph
+from rcd_ros.graph.pose_priors import LEAST_INFORMATION
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.graph.weights import NO_TILT
 from rcd_ros.runtime.jit import Array
-from rcd_ros.solver.poses.fixes import Fixes, fixed_of, unknown_axes
-from rcd_ros.solver.poses.information import LEAST_INFORMATION, ROTATION, TRANSLATION
+from rcd_ros.solver.poses.fixes import Fixes, unknown_axes
+from rcd_ros.solver.poses.information import ROTATION, TRANSLATION
 from rcd_ros.solver.poses.linearisation import times_vectors
 from rcd_ros.sparse.normal_equations import Held
 
@@ -51,7 +52,7 @@ class Gauge(NamedTuple):
 
 def choose_gauge(snapshot: Snapshot, graph: Graph, poses: Array, fixes: Fixes | None) -> Gauge:
     """Move the components of the (n, 7) poses onto their fixes. `graph` has the kept edges."""
-    fixed = fixed_of(snapshot)
+    fixed = snapshot.fixed
     is_first = graph.anchor == np.arange(graph.nodes)
     is_free_first = is_first & ~_in_component_of(graph, np.flatnonzero(fixed))
     nodes = np.flatnonzero(fixed | is_free_first)
@@ -78,12 +79,15 @@ def choose_gauge(snapshot: Snapshot, graph: Graph, poses: Array, fixes: Fixes | 
     return Gauge(poses, Held(nodes, projectors), _heading_warnings(snapshot, without_heading))
 
 
-def held_in_plane(snapshot: Snapshot, graph: Graph, poses: Array, held: Held) -> Held:
-    """`held`, and every node's z, roll and pitch too if the graph and its poses are planar."""
+def lies_in_plane(snapshot: Snapshot, graph: Graph, poses: Array) -> bool:
+    """Whether the edges are planar, and no vertex or prior has taken the poses out of the plane."""
     tilts = abs(poses[:, 3:5]).max(initial=0.0)
     climbs = abs(graph.differences(poses[:, 2])).max(initial=0.0)
-    if not _has_planar_edges(snapshot) or max(tilts, climbs) > NO_TILT:
-        return held
+    return _has_planar_edges(snapshot) and bool(max(tilts, climbs) <= NO_TILT)
+
+
+def held_in_plane(graph: Graph, held: Held) -> Held:
+    """`held`, and every node's z, roll and pitch too."""
     projectors = np.tile(_OUT_OF_PLANE, (graph.nodes, 1, 1))
     in_plane = np.eye(6) - _OUT_OF_PLANE
     projectors[held.nodes] += in_plane @ held.projectors @ in_plane
@@ -125,7 +129,7 @@ def released_for_compasses(snapshot: Snapshot, graph: Graph, held: Held) -> Held
 
     A compass is a prior that knows the heading and not the tilt. Only refinement can use it.
     """
-    priors = getattr(snapshot, "pose_priors", None)
+    priors = snapshot.pose_priors
     if priors is None:
         return held
     information = priors.information[:, ROTATION, ROTATION]
@@ -133,7 +137,7 @@ def released_for_compasses(snapshot: Snapshot, graph: Graph, held: Held) -> Held
     on_heading = np.einsum("pi,pi->p", ups, times_vectors(information, ups))
     on_tilt = np.einsum("pii->p", information) - on_heading
     compasses = np.asarray(priors.nodes)[on_heading > np.maximum(on_tilt, LEAST_INFORMATION)]
-    released = (_in_component_of(graph, compasses) & ~fixed_of(snapshot))[held.nodes]
+    released = (_in_component_of(graph, compasses) & ~snapshot.fixed)[held.nodes]
     projectors = held.projectors.copy()
     holds_heading = projectors[:, 5, 5] == 1.0
     projectors[released & holds_heading, 5, 5] = 0.0

@@ -1,6 +1,7 @@
 """The information matrices that weigh whole poses, and the axes that they leave unmeasured.
 
-Matrices here are (k, 6, 6) with translation first, or their (k, 3, 3) blocks.
+Matrices here are (k, 6, 6) with translation first, or their (k, 3, 3) blocks. An axis with less
+than `LEAST_INFORMATION` is *open*: it is not measured.
 """
 
 from __future__ import annotations
@@ -11,9 +12,10 @@ import numpy as np
 
 from rcd_ros.graph import noise
 from rcd_ros.graph.edge_builder import EdgeBuilder
+from rcd_ros.graph.pose_priors import LEAST_INFORMATION
 from rcd_ros.graph.records import TRANSLATION_WEIGHT_COLUMN, WEIGHT_COLUMN
 from rcd_ros.graph.snapshot import Snapshot
-from rcd_ros.graph.weights import LEAST_PLACEHOLDER, PLACEHOLDER_RATIO
+from rcd_ros.graph.weights import PLACEHOLDER_RATIO
 from rcd_ros.runtime.jit import Array, kernel
 
 TRANSLATION = slice(0, 3)
@@ -21,11 +23,8 @@ ROTATION = slice(3, 6)
 TRANSLATION_BLOCK = noise.FULL.reshape(6, 6)[TRANSLATION, TRANSLATION]  # Places in a triangle.
 _BOTH_WEIGHTS = [WEIGHT_COLUMN, TRANSLATION_WEIGHT_COLUMN]
 
-LEAST_INFORMATION = 1.0 / LEAST_PLACEHOLDER  # An axis with less is *open*: it is not measured.
-
-# Limits on the eigenvalues of a matrix that is scaled to a unit diagonal.
-_SINGULAR = 1e-10  # Below this, an eigenvalue is zero but for rounding.
-_INDEFINITE = -1e-3  # A singular matrix that was printed to a few digits stays above this.
+# In a matrix that is scaled to a unit diagonal, a smaller eigenvalue is zero but for rounding.
+_SINGULAR = 1e-10
 
 
 class EdgeInformation(NamedTuple):
@@ -154,7 +153,8 @@ def _mark_small_pivots(matrices: Array, reduced: Array, marks: Array) -> None:
 
 
 def _are_indefinite(matrices: Array) -> Array:
-    return np.linalg.eigvalsh(_unit_diagonal(matrices)[0])[:, 0] < _INDEFINITE
+    rows, columns = np.triu_indices(matrices.shape[1])
+    return noise.are_indefinite(matrices[:, rows, columns])
 
 
 def _mended(matrices: Array, weights: Array) -> Array:

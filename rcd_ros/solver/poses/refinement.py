@@ -48,12 +48,12 @@ class _Point(NamedTuple):
 class PoseProblem:
     """chi2 and its derivatives. `graph` has the snapshot's kept edges."""
 
-    def __init__(self, snapshot: Snapshot, graph: Graph) -> None:
+    def __init__(self, snapshot: Snapshot, graph: Graph, is_planar: bool = False) -> None:
         self.graph = graph
         information = edge_information(snapshot)
         self.indefinite_edges = graph.pairs[information.indefinite]
         self._priors = PriorTerms.of(snapshot)
-        self._terms = Terms.of(snapshot, information.matrices, self._priors)
+        self._terms = Terms.of(snapshot, information.matrices, self._priors, is_planar)
 
         singular = information.singular
         traces = np.einsum("kii->k", information.matrices[singular])

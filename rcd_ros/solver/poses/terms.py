@@ -13,12 +13,14 @@ import numpy as np
 
 from rcd_ros.geometry.poses import compose_rows, invert_rows
 from rcd_ros.geometry.quaternions import IDENTITY, matrices
+from rcd_ros.graph.pose_priors import LEAST_INFORMATION
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 from rcd_ros.solver.poses.information import ROTATION, TRANSLATION, OpenAxes
 
 _IDENTITY_ROW = (0.0, 0.0, 0.0, *IDENTITY)
+_PLANAR_AXES = [0, 1, 5]
 
 
 class Terms(NamedTuple):
@@ -32,7 +34,9 @@ class Terms(NamedTuple):
     hinge_axes: Array  # (k, 3) a hinge's open axis in the frame of `Z`, and zero for other terms
 
     @staticmethod
-    def of(snapshot: Snapshot, edge_information: Array, priors: PriorTerms) -> Terms:
+    def of(
+        snapshot: Snapshot, edge_information: Array, priors: PriorTerms, is_planar: bool
+    ) -> Terms:
         pairs = snapshot.pairs[snapshot.kept].astype(np.int64)
         world = np.full(len(priors.nodes), len(snapshot.ids))
         sensors = world + 1 + np.arange(len(world))
@@ -46,6 +50,9 @@ class Terms(NamedTuple):
         is_logarithm[open_axes.rows] = False
         translations = OpenAxes.of(information[:, TRANSLATION, TRANSLATION])
         is_logarithm[translations.rows[translations.placeholders().any(axis=1)]] = False
+        if is_planar:  # Then z, roll and pitch are no unknowns, and nothing of them can mix in.
+            in_plane = np.einsum("kii->ki", information)[:, _PLANAR_AXES]
+            is_logarithm |= (in_plane >= LEAST_INFORMATION).all(axis=1)
         is_hinge = open_axes.placeholders().sum(axis=1) == 1
         hinge_axes = np.zeros((len(information), 3))
         hinge_axes[open_axes.rows[is_hinge]] = open_axes.axes[is_hinge, :, 0]
@@ -80,7 +87,7 @@ class PriorTerms(NamedTuple):
     @staticmethod
     def of(snapshot: Snapshot) -> PriorTerms:
         of_rotations = _rotation_priors(snapshot)
-        stated = getattr(snapshot, "pose_priors", None)
+        stated = snapshot.pose_priors
         if stated is None:
             return of_rotations
         return PriorTerms(*map(np.concatenate, zip(of_rotations, stated, strict=True)))
@@ -98,9 +105,7 @@ def _rotation_priors(snapshot: Snapshot) -> PriorTerms:
     with `u` the vertical in the body frame.
     """
     priors = snapshot.priors or Priors.of([])
-    chosen = np.arange(len(priors.weights))
-    if len(chosen) and getattr(snapshot, "pose_priors", None) is not None:
-        chosen = chosen[~getattr(snapshot, "prior_is_stated_whole", False)]
+    chosen = np.flatnonzero(~snapshot.prior_is_stated_whole)
     targets, weights = priors.targets[chosen], priors.weights[chosen]
     open_axes = np.where(priors.whole[chosen, None], 0.0, matrices(targets)[:, 2])
     measured_axes = np.eye(3) - open_axes[:, :, None] * open_axes[:, None, :]
