@@ -66,6 +66,8 @@ class Elimination:
         if start is not None:  # Turn each free component to fit the fixed vertices around it.
             start = regauge(self.free, start.copy())
         outcome = yield from optimise(self.free, start, method, certify, seed, reinitialise)
+        # Each free component has come out as `q` or `-q` by chance. Follow the input's signs.
+        outcome.rotations[(outcome.rotations * self._graph.given).sum(axis=1) < 0.0] *= -1.0
         constant, least_constant = self._constant_cost()
         bound = None if outcome.lower_bound is None else outcome.lower_bound + least_constant
         return replace(outcome, cost=outcome.cost + constant, lower_bound=bound)

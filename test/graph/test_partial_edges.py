@@ -99,6 +99,15 @@ def test_an_infinite_variance_is_a_placeholder(pose, variances):
     assert edge == build(pose, covariance=np.diag(np.minimum(variances, 1e6)))
 
 
+def test_the_full_matrices_of_messages_weigh_the_same_among_other_edges():
+    matrices = [along(axes, [4.0, 9.0, 0.0]) for axes in PRINCIPAL_AXES] + [np.eye(6)]
+    pairs = np.tile([0, 1], (len(matrices), 1))
+    full = np.reshape(matrices, (-1, 36))
+    built = EdgeBuilder().edges([0, 1], pairs, np.concatenate(STEP), information=full)
+    assert built.problems == []
+    assert list(built.edges) == [build(STEP, information=matrix) for matrix in matrices]
+
+
 @pytest.mark.parametrize("command", ["solve", "replay"])
 def test_a_height_alone_leaves_the_map_its_length(tmp_path, command):
     steps = [f"EDGE_SE3:QUAT {k} {k + 1} 10 0 0 0 0 0 1 {FULL}" for k in range(2)]
