@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,6 +10,13 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from rcd_ros.errors import InputError
+
+# What rcl says where it cannot find or make its log directory, and spdlog of the file in it.
+_LOG_FAILURE = re.compile("failed to initialize logging|Failed opening file")
+_LOG_ADVICE = (
+    ". ROS keeps its logs in ROS_LOG_DIR, or else in ~/.ros/log: "
+    "set ROS_LOG_DIR to a directory that this user can write to"
+)
 
 
 @contextmanager
@@ -20,7 +28,8 @@ def ros_context(args: Sequence[str] | None) -> Iterator[None]:
             signal_handler_options=SignalHandlerOptions.NO,
         )
     except RuntimeError as error:
-        raise InputError(f"ROS could not start: {error}") from None
+        advice = _LOG_ADVICE if _LOG_FAILURE.search(str(error)) else ""
+        raise InputError(f"ROS could not start: {error}{advice}") from None
     try:
         yield
     finally:

@@ -21,13 +21,22 @@ def test_small_portions_add_up_to_the_map_while_it_changes(monkeypatch, window):
         strict=True,
     )
     edges = [Edge(*pair, t, q, None, 1.0, 1.0) for pair, t, q in rows]
-    stream = changes.PoseChanges(engine)
+    stream, removed = changes.PoseChanges(engine), changes.RemovedNodes()
+
+    def drop_removed():
+        for node in removed.take():
+            held.pop(node, None)
+
     for end in range(10, len(edges), 10):
         engine.apply(GraphChange(edges[max(0, end - window) : end], whole=True))
         engine.update(None)
         engine.adopt_positions(engine.solved_estimate(), engine.version)
         held.update(portion := stream.take(ANGLE, DISTANCE, moved=True))
         assert len(portion) <= 7 and engine.poses().ids[-1] in held
-    while stream.pending:
+        removed.collect(engine)
+        drop_removed()
+    while stream.pending or removed.pending:
         held.update(stream.take(ANGLE, DISTANCE, moved=True))
+        drop_removed()
+    assert held.keys() == set(engine.poses())
     assert_near(held, engine.poses())

@@ -1,5 +1,6 @@
 """The node says why it hears nothing: topics without a publisher, and parameters without effect."""
 
+import os
 import subprocess
 import sys
 
@@ -36,13 +37,45 @@ def test_no_publisher_then_several_then_the_one_that_was_asked_for(live, message
 def test_a_substitute_is_named_and_gives_way(live, messages):
     msg = messages("rtabmap_msgs")
     live.start_for("rtabmap")
-    substitute = live.publisher(msg.MapGraph, "/rtabmap/mapGraph", LATCHED)
+    substitute = live.publisher(msg.MapGraph, "rtabmap/mapGraph", LATCHED)
     substitute.publish(chain(msg, 3))
     live.report(edges=3, level="ok")
-    assert "/mapGraph has no publisher; using /rtabmap/mapGraph" in live.log
+    assert f"/mapGraph has no publisher; using {live.namespace}/rtabmap/mapGraph" in live.log
     live.publisher(msg.MapGraph, "mapGraph", LATCHED).publish(chain(msg, 5))
     live.report(saying("/rtabmap/mapGraph is no longer heard"), edges=5)
     live.until(lambda: not substitute.get_subscription_count())
+
+
+def test_a_substitute_from_another_namespace_keeps_a_warning(live, messages):
+    msg = messages("rtabmap_msgs")
+    live.start_for("rtabmap", prelude="from rcd_ros.ros import health; health._EVENT_LIFETIME = 0")
+    foreign = f"{live.namespace}_other/mapGraph"  # It only begins like the node's own.
+    live.publisher(msg.MapGraph, foreign, LATCHED).publish(chain(msg, 3))
+    live.report(saying(foreign, "another robot's map"), edges=3, level="warn")
+    live.call("rcd/reset")
+    live.report(saying(foreign, "another robot's map"), edges=0, level="warn")
+    live.publisher(msg.MapGraph, "mapGraph", LATCHED).publish(chain(msg, 5))
+    live.report(saying(f"{foreign} is no longer heard"), edges=5, level="warn")
+    live.call("rcd/reset")
+    live.report(edges=0, level="ok")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["rcd_ros.ros.node"], ["rcd_ros", "play", "graph.g2o"]])
+def test_without_a_writable_home_the_error_names_ros_log_dir(tmp_path, command):
+    (tmp_path / "graph.g2o").write_text("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\n")
+    environment = {**os.environ, "HOME": str(tmp_path / "graph.g2o" / "home")}  # Not even for root.
+    for name in ("ROS_LOG_DIR", "ROS_HOME"):
+        environment.pop(name, None)
+    done = subprocess.run(
+        [sys.executable, "-m", *command],
+        env=environment,
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert "set ROS_LOG_DIR" in done.stderr.splitlines()[-1]
 
 
 def test_hydra_is_heard_on_pose_graph_incremental_too(live, messages):

@@ -1,6 +1,7 @@
-"""`~/pose` and `~/changes`, over real DDS."""
+"""`~/pose`, `~/changes` and `~/removed`, over real DDS."""
 
 import numpy as np
+import pytest
 from pose_changes import DISTANCE, assert_near
 
 from rcd_ros.online import changes
@@ -40,3 +41,61 @@ def test_a_late_consumer_starts_from_the_map_and_pays_for_what_changed(live):
 
     live.until(caught_up)
     assert_near(held, final, times=2)
+
+
+def followed(messages):
+    """The map that the messages of both topics add up to: by stamp, and at a tie removals first."""
+    from live import poses_of
+
+    def order(message):
+        return message.header.stamp.sec, message.header.stamp.nanosec, bool(message.transforms)
+
+    held = {}
+    for message in sorted(messages, key=order):
+        if message.transforms:
+            held.update(poses_of(message))
+        else:
+            held = {name: pose for name, pose in held.items() if name not in message.joint_names}
+    return held
+
+
+@pytest.mark.parametrize("time_stands_still", [False, True])
+def test_a_follower_stays_equal_to_the_map_through_removals(live, messages, time_stands_still):
+    from live import KEEP_ALL, LATCHED, edge_message, poses_of, yaw
+    from sensor_msgs.msg import MultiDOFJointState
+
+    msg, heard = messages("rtabmap_msgs"), []
+    small_portions = "from rcd_ros.online import changes; changes.MOST_SENT = 4"
+    live.start_for("rtabmap", use_sim_time=time_stands_still, prelude=small_portions)
+    for topic in ("rcd/changes", "rcd/removed"):
+        live.client.create_subscription(
+            MultiDOFJointState, topic, lambda m: heard.append(m), KEEP_ALL
+        )
+    whole = live.listen()
+    graphs = live.publisher(msg.MapGraph, "mapGraph", LATCHED)
+    live.call("rcd/reset")  # By its reply, the node has discovered the subscriptions before it.
+    step = edge_message(0, 1, yaw(10), (1, 0, 0)).transform
+
+    def assert_follows(nodes):
+        names = {str(node) for node in nodes}
+        live.report(nodes=len(nodes), positions="solved")
+
+        def caught_up():
+            held, poses = followed(heard), poses_of(whole[-1])
+            if not held.keys() == poses.keys() == names:
+                return False
+            return all(np.abs(held[name] - poses[name]).max() < DISTANCE for name in names)
+
+        live.until(lambda: whole and caught_up())
+
+    def send(nodes):
+        links = [msg.Link(from_id=k, to_id=k + 1, transform=step) for k in nodes[:-1]]
+        graphs.publish(msg.MapGraph(links=links))
+        assert_follows(nodes)
+
+    send(range(1, 30))
+    send(range(15, 35))
+    send(range(10, 20))  # Some come back.
+    live.call("rcd/reset")
+    assert_follows([])
+    send(range(12, 16))

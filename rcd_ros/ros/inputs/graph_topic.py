@@ -1,7 +1,8 @@
 """The `graph` topic, and a substitute for it while the SLAM system publishes elsewhere.
 
 SLAM systems put their graph in a namespace of the user's choice. So while `graph` has no publisher,
-and exactly one other topic carries the right type, the node listens to that one too.
+and exactly one other topic carries the right type, the node listens to that one too. One outside
+the node's own namespace may be another robot's, so a warning stands while the graph holds its map.
 """
 
 from __future__ import annotations
@@ -18,7 +19,10 @@ from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.sources import Source
 from rcd_ros.ros.presets import SECOND_CHOICES
 
-_NO_PUBLISHER = "no publisher"  # The kind of our problem, in `Health`.
+# The kinds of our problems, in `Health`.
+_NO_PUBLISHER = "no publisher"
+_SUBSTITUTE = "substitute"
+
 _TF_TOPICS = ("tf", "tf_static")
 
 
@@ -69,6 +73,17 @@ class GraphTopic:
             if candidates == self._last_candidates:  # Discovery takes a while to show them all.
                 self._choose_substitute(candidates)
             self._last_candidates = candidates
+        if self._phase is _TopicSearch.SUBSTITUTED and self._is_foreign(self._active.topic):
+            self._health.condition(  # Each time, because a reset clears all conditions.
+                _SUBSTITUTE,
+                f"{self._requested.topic} has no publisher, and {self._active.topic} stands in "
+                f"from outside the namespace {self._node.get_namespace()}, so this may be another "
+                "robot's map; if it is the right one, name it with graph_topic:=, or remap graph",
+            )
+
+    def _is_foreign(self, topic: str) -> bool:
+        """Whether it is outside the node's namespace. No topic is outside the root."""
+        return not topic.startswith(self._node.get_namespace().rstrip("/") + "/")
 
     def _choose_substitute(self, candidates: list[str]) -> None:
         """Listen to the one candidate, or tell the user why there is none."""
@@ -122,14 +137,17 @@ class GraphTopic:
         return added
 
     def _drop_substitutes(self) -> None:
-        dropped_topic = self._active.topic
+        dropped = self._active
         self._active = self._requested
         for source in self._substitutes:
             source.close()
             self._sources.remove(source)
         self._substitutes = []
-        self._health.event(
-            "substitute",
-            f"{self._requested.topic} has a publisher now, so {dropped_topic} is no longer "
-            "heard; call ~/reset if that was another map",
+        text = (
+            f"{self._requested.topic} has a publisher now, so {dropped.topic} is no longer "
+            "heard; call ~/reset if that was another map"
         )
+        if dropped.heard and self._is_foreign(dropped.topic):
+            self._health.condition(_SUBSTITUTE, text)  # Its edges stay until that reset.
+        else:
+            self._health.event(_SUBSTITUTE, text)
