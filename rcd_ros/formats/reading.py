@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from rcd_ros.errors import InputError, LimitError
+from rcd_ros.formats.adapters.waiting_priors import with_priors_at_keyframes
 from rcd_ros.formats.bags.storage import is_bag
 from rcd_ros.formats.g2o.graph_file import read_graph_file
 from rcd_ros.formats.g2o.remainder import Remainder
@@ -46,7 +47,8 @@ def read_graph(
 ) -> PoseGraph:
     """The graph in a g2o or TORO file, or the one that a bag ends with, with its latest poses.
 
-    With `salvage`, a bag that was cut short gives what it holds before the cut.
+    With `salvage`, a bag that is cut short or damaged gives its sound messages. With
+    `settings.odom_topic`, the graph is made from that topic of a bag.
     """
     return Reader(Path(path), settings, topic, warn, salvage).graph(progress)
 
@@ -116,13 +118,17 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
 
 @dataclass
 class Reader:
-    """One input. Once a graph file is read, `remainder` has what `write_graph` carries over."""
+    """One input. Once a graph file is read, `remainder` has what `write_graph` carries over.
+
+    `note` is told of choices that are no cause for a warning, such as the odometry's weights.
+    """
 
     path: Path
     settings: Settings | None = None
     topic: str | None = None
     warn: Warn | None = None
     salvage: bool = False
+    note: Warn | None = None
     remainder: Remainder = field(default_factory=Remainder, init=False)
 
     def graph(self, progress: Progress | None = None) -> PoseGraph:
@@ -136,7 +142,8 @@ class Reader:
         if self._is_bag():
             from rcd_ros.formats.bags.reader import has_vertices
 
-            if not has_vertices(self.path, self.salvage):  # Else a graph file in another form.
+            # With vertices, a bag is a graph file in another form.
+            if self._has_odom_topic() or not has_vertices(self.path, self.salvage):
                 yield from self._messages(progress)
                 return
         changes = keyframes(self.graph(progress))
@@ -171,15 +178,25 @@ class Reader:
         return self.path != STANDARD_STREAM and is_bag(self.path)
 
     def _messages(self, progress: Progress | None) -> Iterator[GraphChange]:
+        from rcd_ros.formats.bags.odometry import read_odometry_bag
         from rcd_ros.formats.bags.reader import read_bag
 
-        changes = read_bag(self.path, self.settings, self.topic, progress, self.salvage)
-        return self._with_settings_and_warnings(changes)
+        arguments = self.path, self.settings or Settings(), self.topic, progress, self.salvage
+        if self._has_odom_topic():
+            changes = read_odometry_bag(*arguments, self.note or (lambda _: None))
+        else:
+            changes = read_bag(*arguments)
+        return self._with_settings_and_warnings(with_priors_at_keyframes(changes))
+
+    def _has_odom_topic(self) -> bool:
+        return self.settings is not None and bool(self.settings.odom_topic)
 
     def _graph_of_text(self, blocks: Iterable[bytes]) -> PoseGraph:
         change, self.remainder = read_graph_file(self.path, blocks, self.settings or Settings())
         if self.topic is not None:
             raise InputError(f"{self.path}: a graph file has no topics; --topic is for bags")
+        if self._has_odom_topic():
+            raise InputError(f"{self.path}: a graph file has no topics; --odom-topic is for bags")
         graph = PoseGraph()
         for adjusted in self._with_settings_and_warnings([change]):
             self._apply(adjusted, graph)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 
 from rcd_ros.errors import StateError
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.state.file import StateFile
+from rcd_ros.online.state.odometry_tables import StoredOdometry
 from rcd_ros.ros.health import Health
 from rcd_ros.settings import Settings
 
@@ -24,6 +26,7 @@ class GraphStorage:
         self._file = StateFile(settings.state_file, settings) if settings.state_file else None
         self._health = health
         self._retry_at = 0.0  # time.monotonic()
+        self._current_odometry: Callable[[], StoredOdometry | None] = lambda: None
 
     @property
     def path(self) -> str:
@@ -37,6 +40,14 @@ class GraphStorage:
         """The changes that rebuild the graph of the last run, in order."""
         return self._file.take_stored() if self._file else []
 
+    def take_odometry(self) -> StoredOdometry | None:
+        """The record of the last run's odometry, if it had any."""
+        return self._file.take_odometry() if self._file else None
+
+    def keep_odometry(self, current: Callable[[], StoredOdometry | None]) -> None:
+        """Have each commit ask `current` for the record, and write what is new in it."""
+        self._current_odometry = current
+
     def record(self, delta: Delta, graph: PoseGraph) -> None:
         """Note a change of `graph` in memory, for the next commit."""
         if self._file:
@@ -44,12 +55,16 @@ class GraphStorage:
 
     def commit(self) -> bool:
         """Write what was recorded, unless an attempt has just failed. True if all is stored."""
-        return not self.waits_to_retry and self.commit_now()
+        return not self.waits_to_retry and self._commit(every_sample=False)
 
     def commit_now(self) -> bool:
-        """Write what was recorded. True if all is stored."""
+        """Write what was recorded, and the odometry to its last sample. True if all is stored."""
+        return self._commit(every_sample=True)
+
+    def _commit(self, every_sample: bool) -> bool:
         if self._file is None:
             return True
+        self._record_odometry(self._file, every_sample)
         try:
             self._file.commit()
         except StateError as error:
@@ -65,8 +80,14 @@ class GraphStorage:
 
     def reset(self) -> str:
         """Start an empty file. Returns the path of the old one's backup, or "" for none."""
-        backup = self._file.reset() if self._file else None
-        return str(backup) if backup else ""
+        if self._file is None:
+            return ""
+        self._record_odometry(self._file, every_sample=True)
+        return str(self._file.reset())
+
+    def _record_odometry(self, file: StateFile, every_sample: bool) -> None:
+        if odometry := self._current_odometry():
+            file.record_odometry(odometry, every_sample)
 
     def close(self) -> None:
         if self._file:

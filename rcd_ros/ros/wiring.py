@@ -17,7 +17,9 @@ from std_srvs.srv import Trigger
 
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.inputs.inbox import Command, Inbox
+from rcd_ros.ros.inputs.odometry_topic import OdometryTopic, resolved_odom_topic
 from rcd_ros.ros.inputs.topics import Topics
+from rcd_ros.ros.odometry_mapper import OdometryMapper
 from rcd_ros.ros.outputs.diagnostics import Diagnostics
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.outputs.pose_topics import PoseTopics
@@ -47,6 +49,8 @@ class RcdNode:
             self._health.event(warning, warning)
         self._inbox = Inbox()
         self._topics = Topics(node, settings, self._inbox, self._health)
+        self._odometry: OdometryTopic | None = None
+        mapper = self._attach_to_odometry() if settings.odom_topic else None
         self._diagnostics = Diagnostics(node, self._health, self._inbox)
         pose_topics = PoseTopics(node, self._topics.graph)
         self._positions = PositionJob(pose_topics, self._parameters, self._health, self._inbox.wake)
@@ -56,6 +60,7 @@ class RcdNode:
             self._storage,
             self._inbox,
             self._topics.sources,
+            mapper,
             outputs,
             self._health,
         )
@@ -63,8 +68,10 @@ class RcdNode:
         self._add_service("~/reset", self._worker.reset)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # ROS time may stand still.
         node.create_timer(_HEARTBEAT_PERIOD, self._heartbeat, clock=steady)
-        topics = ", ".join(source.topic for source in self._topics.sources)
-        node.get_logger().info(f"listening on {topics}")
+        topics = [source.topic for source in self._topics.sources]
+        if mapper:
+            topics.append(mapper.topic)
+        node.get_logger().info(f"listening on {', '.join(topics)}")
         self._worker.thread.start()
 
     def stop(self, timeout: float) -> bool:
@@ -80,6 +87,15 @@ class RcdNode:
                 return False
             time.sleep(_STOP_POLL_PERIOD)
         return True
+
+    def _attach_to_odometry(self) -> OdometryMapper:
+        """Subscribe to `odom_topic`. Returns the part that the solver thread drives."""
+        settings = self._parameters.current
+        topic = resolved_odom_topic(self._node, settings.odom_topic)
+        mapper = OdometryMapper(topic, settings, self._storage.take_odometry(), self._health)
+        self._storage.keep_odometry(mapper.to_store)
+        self._odometry = OdometryTopic(self._node, settings, mapper, self._inbox, self._health)
+        return mapper
 
     def _add_service(self, name: str, action: Callable[[], str]) -> None:
         """Run `action` in the solver thread, while the executor goes on taking messages."""
@@ -104,6 +120,8 @@ class RcdNode:
         self._warn_of_stall()
         if self._topics.graph:
             self._topics.graph.look_for_publishers()
+        if self._odometry:
+            self._odometry.look_for_publishers()
         self._diagnostics.heartbeat()
 
     def _warn_of_stall(self) -> None:

@@ -4,7 +4,7 @@ It repeats one step:
 
 1. Take in the messages and service calls that wait in the inbox.
 2. Update the estimate, for at most the time budget.
-3. Store the graph, and then publish.
+3. Store the graph, and then publish. With `odom_topic`, renew the odometry's correction.
 4. Start a certification in the background, if one is due.
 """
 
@@ -18,6 +18,7 @@ from enum import Enum, auto
 from rcd_ros import limits
 from rcd_ros.errors import InputError, LimitError, RcdError
 from rcd_ros.formats import write_graph
+from rcd_ros.formats.adapters.waiting_priors import WaitingPriors
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.pose_engine import PoseEngine
@@ -26,6 +27,7 @@ from rcd_ros.ros.health import Health
 from rcd_ros.ros.idling import Idler
 from rcd_ros.ros.inputs.inbox import Command, Inbox, Received
 from rcd_ros.ros.inputs.sources import Source
+from rcd_ros.ros.odometry_mapper import OdometryMapper
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.ros.storage import GraphStorage
@@ -53,6 +55,7 @@ class Worker:
         storage: GraphStorage,
         inbox: Inbox,
         sources: Collection[Source],
+        odometry: OdometryMapper | None,
         outputs: Outputs,
         health: Health,
     ) -> None:
@@ -62,12 +65,14 @@ class Worker:
         self._storage = storage
         self._inbox = inbox
         self._sources = sources
+        self._odometry = odometry
         self._outputs = outputs
         self._health = health
         self._idler = Idler(inbox)
         self._stop_requested = threading.Event()
         self._phase = WorkerPhase.STARTING
         self._graph = PoseGraph()
+        self._waiting_priors = WaitingPriors()
         self._engine: PoseEngine  # Making the first one may compile, so the thread does it.
         self._graph_changed_at = 0.0  # time.monotonic()
 
@@ -96,7 +101,15 @@ class Worker:
         write_graph(
             path, self._graph, estimate.poses(), store.left_out(), warn=self._health.logger.warning
         )
-        return f"wrote {store.nodes} poses ({estimate.solution.status}) to {path}"
+        for warning in estimate.warnings:
+            self._health.logger.warning(warning)
+        status = estimate.solution.status
+        if estimate.refinement is None:
+            return f"wrote {store.nodes} poses ({status}) to {path}"
+        return (
+            f"wrote {store.nodes} refined poses to {path} "
+            f"(rotation averaging: {status}; the refined poses have no proof)"
+        )
 
     def reset(self) -> str:
         """The service `~/reset`. Returns the text of its reply."""
@@ -104,9 +117,12 @@ class Worker:
         self.certifier.cancel()
         self._graph = PoseGraph()
         self._engine = PoseEngine(self._parameters.current, self._graph)
+        self._waiting_priors = WaitingPriors()
         self._phase = WorkerPhase.SOLVING
         for source in self._sources:
             source.restart()
+        if self._odometry:
+            self._odometry.restart()
         self._health.reset()
         self._outputs.mark_changed()
         return f"started afresh; the old state is in {backup}" if backup else "started afresh"
@@ -161,6 +177,8 @@ class Worker:
             return poll_period
         status = self._update()
         self._outputs.publish(self._engine, self._storage.commit)
+        if self._odometry:
+            self._odometry.follow(self._engine)
         self.certifier.start_if_due(self._engine, status)
         if status == "in_progress":
             return 0.0
@@ -192,7 +210,10 @@ class Worker:
         free_edges = limits.MAX_EDGES - len(store)
         all_fit = len(batch) <= min(free_node_pairs, free_edges)
         for change, received in batch[0].read(batch, all_fit):
-            self._apply(change, received)
+            if self._odometry and not received.placed:
+                change = self._odometry.resolve(change, received.topic)
+            for ready in self._waiting_priors.sift(change, store.rows):
+                self._apply(ready, received)
 
     def _apply(self, change: GraphChange, received: Received) -> None:
         """The storage gets a change before the engine, so that a failing solver loses no edge."""
@@ -232,6 +253,10 @@ class Worker:
             self._health.condition("robust", "; ".join(warnings))
         else:
             self._health.clear("robust")
+        if warning := self._waiting_priors.live_warning(self._graph.store.nodes > 0):
+            self._health.condition("attitudes", warning)
+        else:
+            self._health.clear("attitudes")
         if components > 1:
             self._health.condition(
                 "components",

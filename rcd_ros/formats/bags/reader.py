@@ -27,8 +27,10 @@ from rcd_ros.formats.adapters.system import add_poses
 from rcd_ros.formats.bags.rtabmap_database import is_database, read_database
 from rcd_ros.formats.bags.storage import Bag, unpacked_message
 from rcd_ros.formats.bags.typestores import current_name, decoder
+from rcd_ros.formats.odometry.samples import ODOMETRY_TYPE
+from rcd_ros.formats.odometry.stamped import names_stamp
 from rcd_ros.formats.text import Progress
-from rcd_ros.graph.records import GraphChange
+from rcd_ros.graph.records import Edges, GraphChange
 from rcd_ros.settings import Settings
 
 # Edge messages have no room for the nodes' own poses, so a converted graph file adds these.
@@ -66,22 +68,29 @@ def read_bag(
         yield read_database(path, settings)
         return
     with Bag(path, salvage) as bag:
-        chosen = _discover(bag) if topic is None else _named(bag, topic)
+        chosen = _discover(bag) if topic is None else graph_connection(bag, topic)
         if vertices := _vertices_connection(bag):
             for _, message in _decoded(bag, [vertices]):
                 yield message if isinstance(message, GraphChange) else _read_vertices(message)
-        yield from _read_all(bag, [chosen, *_companions(bag, chosen)], settings, progress)
+        connections = [chosen, *_companions(bag, chosen)]
+        changes = read_topics(bag, connections, adapters_for(connections, settings), progress)
+        yield from _with_advice_on_stamps(bag, chosen, changes)
 
 
-def _read_all(
-    bag: Bag, connections: list[Any], settings: Settings | None, progress: Progress | None
+def adapters_for(connections: list[Any], settings: Settings | None) -> dict[str, Adapter]:
+    """A new adapter for each connection, by topic."""
+    return {c.topic: _adapter_class(c)(settings, c.topic) for c in connections}
+
+
+def read_topics(
+    bag: Bag, connections: list[Any], adapters: dict[str, Adapter], progress: Progress | None
 ) -> Iterator[GraphChange]:
-    """`_changes`, with progress, and with a warning or an error if messages are missing."""
+    """`changes_of`, with progress, and with a warning or an error if messages are missing."""
     topics = [connection.topic for connection in connections]
     total = bag.listed_count(topics)
     held = sum(c.msgcount for c in bag.connections if c.topic in topics)
     done = 0
-    for done, change in enumerate(_changes(bag, connections, settings), start=1):
+    for done, change in enumerate(changes_of(bag, connections, adapters), start=1):
         if done == 1:
             change.problems[:0] = _losses(bag, held, total)
         yield change
@@ -91,6 +100,20 @@ def _read_all(
         raise bag.damage_error(
             f"it lists {total} messages on {', '.join(topics)}, but holds {done}"
         )
+
+
+def _with_advice_on_stamps(
+    bag: Bag, chosen: Any, changes: Iterator[GraphChange]
+) -> Iterator[GraphChange]:
+    """Edges that name stamps, beside a topic that may be their odometry, suggest a missing flag."""
+    odometry = {c.topic for c in bag.connections if c.msgtype == ODOMETRY_TYPE} - {chosen.topic}
+    for change in changes:
+        if odometry and any(map(names_stamp, Edges.of(change.edges).ids)):
+            change.problems.append(
+                f"names such as @1.5 on {chosen.topic} are taken for nodes; if they are stamps of "
+                f"the odometry, add --odom-topic {' or '.join(sorted(odometry))}"
+            )
+        yield change
 
 
 def has_vertices(path: Path, salvage: bool = False) -> bool:
@@ -150,16 +173,19 @@ def _has_edge_type(connection: Any) -> bool:
 
 
 def _companions(bag: Bag, chosen: Any) -> list[Any]:
-    """The attitudes and the sender's events, where the bag has them.
-
-    Both are looked for in the namespace of `chosen`, and attitudes then at the root.
-    """
-    attitudes = _find_beside(bag, chosen, AttitudeAdapter)
-    if attitudes is None:
-        attitudes = _find(bag, "/" + AttitudeAdapter.default_topic, AttitudeAdapter.type_name)
+    """The attitudes, and the sender's events in the namespace of `chosen`, where there are any."""
+    attitudes = attitudes_beside(bag, chosen)
     events_adapter = _adapter_class(chosen).events
     events = _find_beside(bag, chosen, events_adapter) if events_adapter else None
     return [connection for connection in (attitudes, events) if connection is not None]
+
+
+def attitudes_beside(bag: Bag, chosen: Any) -> Any:
+    """The connection for attitudes in the namespace of `chosen`, else at the root; or None."""
+    attitudes = _find_beside(bag, chosen, AttitudeAdapter)
+    if attitudes is None:
+        return _find(bag, "/" + AttitudeAdapter.default_topic, AttitudeAdapter.type_name)
+    return attitudes
 
 
 def _find_beside(bag: Bag, chosen: Any, adapter: type[Adapter]) -> Any:
@@ -191,9 +217,10 @@ def _decoded(bag: Bag, connections: list[Any]) -> Iterator[tuple[Any, base.Messa
         yield connection, message
 
 
-def _changes(bag: Bag, connections: list[Any], settings: Settings | None) -> Iterator[GraphChange]:
+def changes_of(
+    bag: Bag, connections: list[Any], adapters: dict[str, Adapter]
+) -> Iterator[GraphChange]:
     """One change for each message. The first connection is the graph, and the rest companions."""
-    adapters = {c.topic: _adapter_class(c)(settings, c.topic) for c in connections}
     for connection, message in _decoded(bag, connections):
         if isinstance(message, GraphChange):
             yield message
@@ -228,27 +255,33 @@ def _discover(bag: Bag) -> Any:
     if fitting:
         raise InputError(
             f"{bag.path}: several topics hold a pose graph; choose one with --topic:"
-            + _listing(fitting)
+            + listing(fitting)
         )
     cut = f" before the cut in {', '.join(bag.cut)}" if bag.cut else ""
     reasons = "".join(f"\n  {objection}" for objection in objections.values())
     others = [connection for topic, connection in topics.items() if topic not in objections]
     raise InputError(
         f"{bag.path}: no topic holds a pose graph{cut}{_known_losses(bag)}"
-        f"{reasons}{_listing(others)}\n"
+        f"{reasons}{listing(others)}\n"
         f"The types we read are {', '.join(ADAPTERS)}."
     )
 
 
-def _named(bag: Bag, topic: str) -> Any:
+def connection_named(bag: Bag, topic: str) -> Any:
     """The connection of the topic that the user chose, with or without its leading slash."""
     topics = {c.topic: c for c in bag.connections}
     connection = topics.get(topic) or topics.get("/" + topic) or topics.get(topic.lstrip("/"))
     if connection is None:
-        listing = _listing(list(topics.values())) or " none"
+        listed = listing(list(topics.values())) or " none"
         raise InputError(
-            f"{bag.path}: the bag has no topic {topic}. It has:{listing}{_known_losses(bag)}"
+            f"{bag.path}: the bag has no topic {topic}. It has:{listed}{_known_losses(bag)}"
         )
+    return connection
+
+
+def graph_connection(bag: Bag, topic: str) -> Any:
+    """The same, for a topic that must hold a pose graph."""
+    connection = connection_named(bag, topic)
     if not _has_edge_type(connection):
         raise InputError(
             f"{bag.path}: {topic} is {connection.msgtype}, which holds no pose graph. "
@@ -264,7 +297,7 @@ def _objection(bag: Bag, connection: Any) -> str | None:
     adapter = _adapter_class(connection)(None, connection.topic)
     probed = _PROBED_MESSAGES if isinstance(adapter, FrameAdapter) else 1
     try:
-        changes = list(islice(_changes(bag, [connection], None), probed))
+        changes = list(islice(changes_of(bag, [connection], {connection.topic: adapter}), probed))
     except NotAPoseGraphError as error:
         return str(error).removeprefix(f"{bag.path}: ")
     if not changes:
@@ -287,7 +320,7 @@ def _objection_to_frames(adapter: FrameAdapter, changes: list[GraphChange]) -> s
     return None
 
 
-def _listing(connections: list[Any]) -> str:
+def listing(connections: list[Any]) -> str:
     """The topics and their types, each on a new line."""
     lines = sorted(f"\n  {c.topic} ({c.msgtype})" for c in connections)
     unlisted = len(lines) - _MOST_LISTED_TOPICS

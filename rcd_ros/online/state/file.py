@@ -5,8 +5,9 @@
     claims      which senders of whole graphs hold each edge, so that they can withdraw it later
     settings    the settings from which the stored weights derive
 
-codec.py has the records. `record` only queues statements, and `commit` writes them in one
-transaction, so that a crash leaves the graph as it was at some commit.
+codec.py has the records, and odometry_tables.py two more tables for `odom_topic`.
+`record` only queues statements, and `commit` writes them in one transaction, so that a crash
+leaves the graph as it was at some commit.
 """
 
 from __future__ import annotations
@@ -26,12 +27,16 @@ import numpy as np
 from rcd_ros.errors import StateError
 from rcd_ros.graph.pose_graph import Delta, PoseGraph
 from rcd_ros.graph.records import GraphChange
-from rcd_ros.online.state import codec
+from rcd_ros.online.state import codec, odometry_tables
+from rcd_ros.online.state.odometry_tables import OdometryWriter, StoredOdometry
 from rcd_ros.runtime import warmup
 from rcd_ros.settings import Settings
 
-FORMAT = 2
-_FORMAT_WITHOUT_PRIORS = 1  # A file keeps this until it holds a prior, for older releases to read.
+# A file has the oldest format that can hold its content, for older releases to read.
+_FORMAT_WITHOUT_PRIORS = 1
+_FORMAT_WITH_PRIORS = 2
+_FORMAT_WITH_ODOMETRY = 3
+FORMAT = _FORMAT_WITH_ODOMETRY  # The newest.
 _APPLICATION_ID = int.from_bytes(b"RCDs", "big")
 _LEAST_SIZE = 512  # One page. SQLite would take a file of a single byte for a new database.
 _LARGE_FILE = 2**20  # Bytes from which it pays to load the scanner while SQLite reads.
@@ -79,7 +84,9 @@ class StateFile:
         self._node_keys = self._edge_keys = _RowKeys()
         self._format = _FORMAT_WITHOUT_PRIORS
         self._stored: list[GraphChange] = []
-        self._pending: list[tuple[str, tuple]] = []  # SQL statements, with their values
+        self._stored_odometry: StoredOdometry | None = None
+        self._odometry_writer = OdometryWriter()
+        self._pending: list[odometry_tables.Statement] = []
         with self._explained("open"):
             if self.path.is_file() and 0 < self.path.stat().st_size < _LEAST_SIZE:
                 raise self._error("is corrupt, or is not a state file: it is too short")
@@ -97,6 +104,19 @@ class StateFile:
         stored, self._stored = self._stored, []
         return stored
 
+    def take_odometry(self) -> StoredOdometry | None:
+        """The record of odometry found in the file, if any. It is handed out once."""
+        stored, self._stored_odometry = self._stored_odometry, None
+        return stored
+
+    def record_odometry(self, odometry: StoredOdometry, every_sample: bool) -> None:
+        """Note what is new in the record, which began as the stored one, or empty after a `reset`.
+
+        Unless `every_sample`, those after the newest keyframe may be left for a later call.
+        """
+        self._pending += self._odometry_writer.statements(odometry, every_sample)
+        self._format = _FORMAT_WITH_ODOMETRY
+
     def record(self, delta: Delta, graph: PoseGraph) -> None:
         """Note what has just happened to `graph`, for the next `commit` to write.
 
@@ -113,7 +133,7 @@ class StateFile:
         records = list(codec.edge_records(delta.added_edges))
         if len(delta.added_priors):
             records += codec.prior_records(store, delta.added_priors)
-            self._format = FORMAT
+            self._format = max(self._format, _FORMAT_WITH_PRIORS)
         arrivals = store.index.arrival[np.append(delta.added, delta.added_priors)]
         for key, record in zip(self._edge_keys.of(arrivals), records, strict=True):
             queue(("INSERT INTO edges VALUES (?, ?, ?)", (key, *record)))
@@ -134,7 +154,7 @@ class StateFile:
         if self._pending:
             with self._explained("write"), self._transaction():
                 if self._value("PRAGMA user_version") != self._format:
-                    self._db.execute(f"PRAGMA user_version = {self._format}")
+                    self._raise_format()
                 for statement, rows in itertools.groupby(self._pending, key=lambda item: item[0]):
                     self._db.executemany(statement, (values for _, values in rows))
             self._pending = []
@@ -154,7 +174,10 @@ class StateFile:
         with self._explained("write"), self._transaction():
             for table in ("claims", "edges", "nodes"):
                 self._db.execute(f"DELETE FROM {table}")
+            if self._format == _FORMAT_WITH_ODOMETRY:
+                odometry_tables.clear(self._db)
         self._node_keys = self._edge_keys = _RowKeys()
+        self._odometry_writer = OdometryWriter()
         return backup
 
     def close(self) -> None:
@@ -172,9 +195,11 @@ class StateFile:
             self._check_format()
             try:
                 self._stored = self._read()
+                self._read_odometry()
             except (ValueError, TypeError, LookupError) as error:
                 raise self._error(f"is corrupt: {error}") from None
             self._adopt_settings(settings)
+            self._require_free_keyframe_numbers(settings)
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")  # Robots lose power.
 
@@ -185,14 +210,34 @@ class StateFile:
         if self._value("PRAGMA application_id") != _APPLICATION_ID:
             raise self._error("is not a state file, but another program's database")
         self._format = version = self._value("PRAGMA user_version")
-        if version not in (_FORMAT_WITHOUT_PRIORS, FORMAT):
+        if not _FORMAT_WITHOUT_PRIORS <= version <= FORMAT:
             raise self._error(
                 f"has format {version}, and this release reads formats up to {FORMAT}; "
                 "a newer release of rcd_ros wrote it"
             )
+        if version == _FORMAT_WITH_ODOMETRY and not odometry_tables.exist(self._db):
+            raise self._error(
+                f"has format {version}, but not that format's tables; it is corrupt, "
+                "or a newer release of rcd_ros wrote it"
+            )
         verdict = self._value("PRAGMA quick_check(1)")
         if verdict != "ok":
             raise self._error(f"is corrupt: {' '.join(str(verdict).split())}")
+
+    def _raise_format(self) -> None:
+        self._db.execute(f"PRAGMA user_version = {self._format}")
+        if self._format == _FORMAT_WITH_ODOMETRY:
+            odometry_tables.create(self._db)
+
+    def _require_free_keyframe_numbers(self, settings: Settings) -> None:
+        """New keyframes are numbered from 0, and would be merged with nodes of those numbers."""
+        if not settings.odom_topic or self._stored_odometry or not self._stored:
+            return
+        if any(isinstance(node, int) and node >= 0 for node in self._stored[0].nodes):
+            raise self._error(
+                "holds numbered nodes that were not made from odometry, and odom_topic numbers "
+                "its keyframes from 0; use another file"
+            )
 
     def _adopt_settings(self, settings: Settings) -> None:
         """Store the settings that give weights. One may differ only while no record rests on it."""
@@ -218,6 +263,12 @@ class StateFile:
         self._node_keys = _RowKeys(nodes.keys)
         self._edge_keys = _RowKeys(edge_keys)
         return changes
+
+    def _read_odometry(self) -> None:
+        if self._format == _FORMAT_WITH_ODOMETRY:
+            self._stored_odometry = odometry_tables.read(self._db)
+        if self._stored_odometry:
+            self._odometry_writer = OdometryWriter(len(self._stored_odometry.track))
 
     def _stored_rows(self, table: str, key: str) -> codec.StoredRows:
         """SQLite joins each column into one text, which is quicker and leaves the GIL free."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rcd_ros import limits
+from rcd_ros.formats.odometry.continuity import Placed
 from rcd_ros.graph.records import GraphChange
 
 # These trade the throughput of a burst against the wait for an estimate during it.
@@ -32,6 +33,7 @@ class Received:
     read: Callable[[list[Received], bool], Iterator[tuple[GraphChange, Received]]]
     data: bytes
     arrival: float  # time.monotonic()
+    placed: Placed | None = None  # For plain odometry, which the executor thread has to read.
     is_overtaken: bool = False  # A newer complete graph makes up for it.
 
 
