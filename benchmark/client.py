@@ -18,6 +18,7 @@ from pathlib import Path
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Path as PathMessage
 from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
@@ -29,6 +30,7 @@ from rcd_ros.simulate import Simulation
 
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL)
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+TYPES = {"pose": PoseStamped, "path": PathMessage}
 BURST = 4000  # Fast DDS keeps 5,000 unacknowledged messages, and then `publish` fails.
 
 
@@ -48,7 +50,7 @@ class Client:
         self._edges = node.create_publisher(TransformStamped, "edges", KEEP_ALL)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, KEEP_ALL)
         for topic in topics:
-            kind = PoseStamped if topic == "pose" else MultiDOFJointState
+            kind = TYPES.get(topic, MultiDOFJointState)
             hear, qos = partial(self._on_poses, topic), KEEP_ALL if topic == "changes" else LATCHED
             node.create_subscription(kind, f"rcd/{topic}", hear, qos, raw=True)
         self.wait_for(lambda: self._edges.get_subscription_count() and self.latest, "the node")
@@ -97,6 +99,8 @@ class Client:
         keyframe, at = seconds, 16 + frame + -frame % 4
         if topic == "orientations":
             self.arrivals.setdefault(f"{seconds}.{nanoseconds:09d}", now)
+            keyframe = struct.unpack_from("<I", data, at)[0] - 1
+        elif topic == "path":
             keyframe = struct.unpack_from("<I", data, at)[0] - 1
         elif topic == "changes":  # New nodes come last, and seven floats for each follow the names.
             names = data[at : len(data) - 56 * struct.unpack_from("<I", data, at)[0]]

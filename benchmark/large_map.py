@@ -8,6 +8,7 @@ from __future__ import annotations
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -42,6 +43,29 @@ def run(options: Options, findings: Findings) -> None:
                 findings.at_most(f"{poses} poses, ~/{topic}: p99 in budgets", budgets, 1.5)
 
 
+def refined(options: Options, findings: Findings) -> None:
+    """`~/pose` with and without `refine_poses`. `~/path` is heard, so that refinement never rests.
+
+    The two take turns, and the p99 is that of all their keyframes.
+    """
+    further, turns = options.sized((600, 2), (60, 1))
+    for poses in options.sized((5000, 100_000), (2000,)):
+        drive = simulate.drive(poses + further)
+        loaded = int((drive.pairs[:, 1] < poses).sum())
+        runs: dict[bool, list[dict]] = {False: [], True: []}
+        for refine in turns * [False, True]:
+            setting = f"refine_poses:={str(refine).lower()}"
+            runs[refine].append(in_child(_follow, drive, loaded, ("pose", "path"), setting))
+        p99 = {}
+        for refine, topic in product(runs, ("pose", "path")):
+            delays = np.concatenate([run[topic][0] for run in runs[refine]])
+            row = {"poses": poses, "topic": topic, "refine_poses": refine, "keyframes": len(delays)}
+            findings.add("From sending an edge to receiving its pose", **row, **percentiles(delays))
+            p99[refine, topic] = np.percentile(delays, 99)
+        ratio = p99[True, "pose"] / p99[False, "pose"]
+        findings.at_most(f"{poses} poses, ~/pose: p99 with refine_poses over without", ratio, 1)
+
+
 def write_edges(path: Path, drive: simulate.Simulation, edges: int) -> None:
     rows = np.hstack([drive.pairs, drive.translations, drive.quaternions_xyzw])[:edges]
     np.savetxt(path, rows, "EDGE_SE3:QUAT %d %d" + 7 * " %.9f" + f" {INFORMATION}")
@@ -73,15 +97,16 @@ def restart(edges: int, *parameters: str) -> Row:
 
 
 def _follow(
-    drive: simulate.Simulation, loaded: int, topics: tuple[str, ...]
+    drive: simulate.Simulation, loaded: int, topics: tuple[str, ...], *parameters: str
 ) -> dict[str, tuple[np.ndarray, float]]:
-    """For each topic the delay of each keyframe, and the MB a second. All settings are default."""
+    """For each topic the delay of each keyframe, and the MB a second."""
     from benchmark.client import edge_messages, running_node
 
     messages, keyframes, sent = edge_messages(drive), drive.pairs[:, 1].tolist(), {}
-    with running_node(topics=topics) as client:
+    with running_node(*parameters, topics=topics) as client:
         client.send_all(messages[:loaded])
         client.wait_for(lambda: client.latest.get("certified_edges") == str(loaded), "the proof")
+        client.wait_for(lambda: client.latest["refined_poses"] != "pending", "the refinement")
         client.listen_until(time.perf_counter() + 3.0)
         start, before = time.perf_counter(), client.received_bytes.copy()
         for keyframe, message in zip(keyframes[loaded:], messages[loaded:], strict=True):
