@@ -22,9 +22,13 @@ def generate_launch_description():
         ("use_sim_time", "", "Stamp what is published with the time on /clock"),
         ("source", "", f"SLAM system to listen to: {', '.join(PRESETS)}"),
         ("graph_topic", "", "Topic of that system's graph, if not its usual one"),
-        ("input", "", "Bag or graph file to play into the node"),
+        (
+            "input",
+            "",
+            "Bag or graph file to play into the node; with odom_topic, a bag that has it",
+        ),
         ("input_topic", "", "Topic of that bag to play, where several fit"),
-        ("input_rate", "0", "Edges played per second; 0 plays them at once"),
+        ("input_rate", "0", "Edges, or samples of odometry, played per second; 0 plays at once"),
         ("rviz_config", os.path.join(config, "rcd.rviz"), "RViz's configuration"),
         *((name, "", f"{spec.description}. Wins over params_file") for name, spec in SPECS.items()),
     ]
@@ -97,6 +101,8 @@ def _player(given, namespace):
     command += ["--namespace", namespace, "--rate", given["input_rate"]]
     if given["input_topic"]:
         command += ["--topic", given["input_topic"]]
+    if given["odom_topic"]:
+        command += ["--odom-topic", given["odom_topic"]]
     return ExecuteProcess(cmd=command, name="rcd_play", output="screen")
 
 

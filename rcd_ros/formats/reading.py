@@ -19,6 +19,7 @@ from rcd_ros.formats.adapters.waiting_priors import with_priors_at_keyframes
 from rcd_ros.formats.bags.storage import is_bag
 from rcd_ros.formats.g2o.graph_file import read_graph_file
 from rcd_ros.formats.g2o.remainder import Remainder
+from rcd_ros.formats.odometry.samples import Sample
 from rcd_ros.formats.prior_settings import with_priors
 from rcd_ros.formats.text import STANDARD_STREAM, Progress, Warn, counted, text_blocks
 from rcd_ros.formats.tum import is_tum, read_tum
@@ -152,6 +153,23 @@ class Reader:
             if progress:
                 progress(done, len(changes))
 
+    def odometry_messages(self, progress: Progress | None = None) -> Iterator[Sample | GraphChange]:
+        """The samples of `settings.odom_topic` and the closures between them, as recorded."""
+        from rcd_ros.formats.bags.odometry import odometry_messages
+
+        if not self._is_bag():
+            self._graph_of_text(text_blocks(self.path))  # It raises, with the most fitting cause.
+        warnings = _InputWarnings()
+        settings = self.settings or Settings()
+        for item in odometry_messages(
+            self.path, settings, self.topic, progress, self.salvage, self._note
+        ):
+            if isinstance(item, GraphChange):
+                warnings.add(item)
+            yield item
+        for line in warnings.lines():
+            self._warn(line)
+
     def poses_for(self, graph: PoseGraph) -> Poses:
         """The input's vertices, or the poses that a TUM trajectory has for the graph's nodes."""
         if self._is_bag():
@@ -183,7 +201,7 @@ class Reader:
 
         arguments = self.path, self.settings or Settings(), self.topic, progress, self.salvage
         if self._has_odom_topic():
-            changes = read_odometry_bag(*arguments, self.note or (lambda _: None))
+            changes = read_odometry_bag(*arguments, self._note)
         else:
             changes = read_bag(*arguments)
         return self._with_settings_and_warnings(with_priors_at_keyframes(changes))
@@ -230,6 +248,10 @@ class Reader:
             yield change
         for line in warnings.lines():
             self._warn(line)
+
+    def _note(self, text: str) -> None:
+        if self.note is not None:
+            self.note(text)
 
     def _warn(self, text: str) -> None:
         if self.warn is not None:

@@ -8,13 +8,17 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from odometry_drives import hilly_circle, samples
 
 from rcd_ros.errors import StateError
+from rcd_ros.formats.odometry.continuity import Continuity
+from rcd_ros.formats.odometry.keyframes import Keyframer
 from rcd_ros.geometry.poses import Pose
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
 from rcd_ros.graph.records import Edge, GraphChange
 from rcd_ros.online.state.file import StateFile
+from rcd_ros.online.state.odometry_tables import StoredOdometry
 from rcd_ros.settings import Settings
 
 UP = (0.0, 0.0, 0.6, 0.8)
@@ -209,6 +213,7 @@ def test_other_file_is_refused(tmp_path, content):
     "statement, cause",
     [
         ("PRAGMA user_version = 3", "has format 3.*newer release"),
+        ("PRAGMA user_version = 4", "has format 4.*newer release"),
         ("PRAGMA application_id = 0", "another program's database"),
         ("UPDATE edges SET record = replace(record, '0.6', '0.7')", "corrupt.*checksum"),
         ("DELETE FROM nodes WHERE age = 1", "corrupt"),
@@ -260,3 +265,83 @@ def test_failed_write_is_made_up_for(tmp_path):
             resource.setrlimit(resource.RLIMIT_FSIZE, limit)
         state.commit()
     assert len(store(path).edges) == 2000
+
+
+def drive_into(path, stream, every_sample=True):
+    """As the node does, from what the file holds. Returns the keyframer and the graph."""
+    settings = Settings(odom_topic="odom")
+    with closing(StateFile(path, settings)) as state:
+        graph, stored = restore(state), state.take_odometry()
+        keyframer = Keyframer(settings, print, stored.track if stored else None)
+        continuity = Continuity(keyframer.track.recent_samples(20))
+        for sample in stream:
+            state.record(graph.apply(keyframer.add([continuity.place(sample)])), graph)
+            state.record_odometry(
+                StoredOdometry(keyframer.track, Pose((1, 2, 3), UP)), every_sample
+            )
+            state.commit()
+    return keyframer, graph
+
+
+def version_of(path):
+    with closing(sqlite3.connect(path)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_a_drive_in_three_runs_gives_the_map_and_the_record_of_one(tmp_path):
+    stream = samples(hilly_circle(45)) + samples(hilly_circle(25))  # Time runs backwards.
+    whole, expected = drive_into(tmp_path / "one.db", stream)
+    for part in (stream[:17], stream[17:46], stream[46:], []):
+        resumed, graph = drive_into(tmp_path / "three.db", part)
+    assert contents(graph) == contents(expected)
+    for sample in stream:
+        assert resumed.track.carry(sample.stamp_ns) == whole.track.carry(sample.stamp_ns)
+    with closing(StateFile(tmp_path / "three.db", Settings())) as state:
+        stored = state.take_odometry()
+    assert stored.map_from_odometry == Pose((1, 2, 3), UP)
+    assert stored.track.frames == ("odom", "base_link")
+
+
+def test_a_keyframe_is_stored_with_all_samples_before_it(tmp_path):
+    stream = samples(hilly_circle(21))
+    drive_into(tmp_path / "state.db", stream, every_sample=False)
+    track = drive_into(tmp_path / "state.db", [])[0].track
+    assert sum(len(track.span(keyframe)) for keyframe in range(3)) == 64 * (21 + 2)
+
+
+def test_only_odometry_makes_a_file_format_3_and_a_reset_empties_it(tmp_path):
+    path = tmp_path / "state.db"
+    drive_into(path, [])
+    assert version_of(path) == 1
+    drive_into(path, samples(hilly_circle(15)))
+    store(path, GraphChange(priors=Priors.of([(0, UP, 1.0, True)])))
+    assert version_of(path) == 3
+    with closing(StateFile(path, Settings())) as state:
+        backup = state.reset()
+    assert len(drive_into(backup, [])[0].track) == 2
+    assert len(drive_into(path, samples(hilly_circle(5)))[0].track) == 1
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE spans SET crc = crc + 1 WHERE keyframe = 1",
+        "UPDATE spans SET record = 'text' WHERE keyframe = 1",
+        "DELETE FROM spans WHERE keyframe = 0",
+        "UPDATE odometry SET record = replace(record, 'odom', 'odon')",
+        "DELETE FROM odometry",
+    ],
+)
+def test_damaged_odometry_is_refused(tmp_path, damage):
+    path = tmp_path / "state.db"
+    drive_into(path, samples(hilly_circle(25)))
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute(damage)
+    assert_refused_untouched(path, "is corrupt")
+
+
+def test_odometry_does_not_go_on_from_a_graph_with_numbers_of_its_own(tmp_path):
+    store(tmp_path / "state.db", chain(0, 3))
+    assert_refused_untouched(
+        tmp_path / "state.db", "not made from odo", Settings(odom_topic="odom")
+    )

@@ -9,6 +9,7 @@ import pytest
 pytest.importorskip("launch_ros", reason="needs a ROS 2 installation with launch_ros")
 
 from live import LATCHED, PATIENCE, edge_message, yaw
+from odometry_drives import closure, hilly_circle, samples, write_bag
 from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import parameter_value_to_python
 from workspace import Workspace
@@ -51,6 +52,15 @@ def test_input_is_played_into_the_node_and_ctrl_c_ends_both(live, workspace, lau
     os.killpg(live.process.pid, signal.SIGINT)  # as a terminal does
     assert live.process.wait(PATIENCE) == 0
     assert live.log.count("finished cleanly") == 2 and "Traceback" not in live.log
+
+
+def test_a_bag_of_odometry_is_played_into_the_node_that_makes_keyframes_of_it(live, launch):
+    truth = hilly_circle(400)
+    bag = write_bag(live.folder / "bag", [*samples(truth), closure(truth, 5, 305)], "/lio")
+    launch(input=bag, odom_topic="lio", keyframe_distance=0.45, robust="true")
+    report = live.report(nodes=80, edges=80, rejected=0, status="certified")
+    assert float(report["cost"]) < 1e-12
+    live.until(lambda: "played 400 samples" in live.log)
 
 
 @pytest.mark.parametrize("section", ["/**", "{}/rcd"])

@@ -2,13 +2,14 @@
 
 import signal
 import sqlite3
+import sys
 import time
 from contextlib import closing
 
 import numpy as np
 import pytest
 from live import KEEP_ALL, PATIENCE, edge_message, poses_of
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from odometry_drives import (
     START_NS,
     TWIST,
@@ -19,12 +20,16 @@ from odometry_drives import (
     drifting,
     from_origin,
     hilly_circle,
+    kitti_as_odometry,
+    kitti_error,
     pose,
     row,
     samples,
+    write_bag,
 )
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 
+from rcd_ros.formats import read_graph
 from rcd_ros.formats.adapters.base import raw_pose, raw_transform
 from rcd_ros.geometry.poses import Pose, compose
 
@@ -187,8 +192,32 @@ def test_best_effort_odometry_gives_gravity_and_a_waiting_closure_is_told(live):
     robot.close(closure(TRUTH, 0, 399))
     live.report(lambda report: "wait for the odometry" in report["message"], nodes=4)
     assert "for 1712345697.95 s; the odometry is at 1712345678.45 s" in live.log
-    stamp = live.listen("rcd/path", pytest.importorskip("nav_msgs.msg").Path)
-    assert nanoseconds(live.until(lambda: stamp)[-1].poses[0]) == START_NS
+    paths = live.listen("rcd/path", Path)
+    assert nanoseconds(live.until(lambda: paths)[-1].poses[0]) == START_NS
+
+
+def play(live, items):
+    bag = write_bag(live.folder / "bag", items)
+    flags = "--odom-topic", "odom", "--namespace", live.namespace
+    assert live.run(sys.executable, "-m", "rcd_ros", "play", bag, *flags).wait(PATIENCE) == 0
+
+
+def test_rcd_play_keeps_each_closure_in_its_pass(live):
+    live.start(odom_topic="odom")
+    play(live, 2 * [*samples(TRUTH), closure(TRUTH, 5, 305)])
+    live.report(nodes=80, edges=80, components=2)
+
+
+def test_kitti_05_with_false_loops_ends_within_a_degree(live, data):
+    items = kitti_as_odometry(read_graph(data / "kitti_05_false_loops.g2o"))
+    live.start(odom_topic="odom", keyframe_distance=3.0, robust=True)
+    play(live, items)
+    report = live.report(messages=len(items), status="certified", nodes=673, edges=989)
+    assert report["components"] == "1"
+    paths = live.listen("rcd/path", Path)
+    poses = live.until(lambda: paths)[-1].poses
+    stamps = [nanoseconds(each) / 1e9 for each in poses]
+    assert kitti_error(data, stamps, [raw_pose(each.pose)[1] for each in poses]) < 1.0
 
 
 def test_with_refine_poses_the_covariance_grows_until_a_loop_closes(live):
