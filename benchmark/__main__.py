@@ -20,6 +20,7 @@ from benchmark import (
     large_map,
     live,
     messages,
+    odometry,
     online,
     paper,
     poses,
@@ -52,6 +53,7 @@ SECTIONS = {
     "poses": poses.run,
     "live": live.latency,
     "large_map": large_map.run,
+    "odometry": odometry.run,
     "soak": live.soak,
 }
 
