@@ -113,15 +113,10 @@ class PoseEngine(Engine):
         """The second half of `apply`, for a caller that has extended the graph itself."""
         first_age = self._store.next_age - len(delta.added_nodes)
         self._take_up(delta.added, delta.added_priors, first_age)
-        for number in delta.removed.tolist():
-            self._remove_edge(number)
-        for node in delta.removed_nodes:
-            self._remove_node(node)
-        self._removed_nodes += delta.removed_nodes
-        old_nodes_posed = set(delta.posed).difference(delta.added_nodes)
-        if delta.removed_nodes or old_nodes_posed:
-            self._moves += 1
-        self.graph.prune(delta)
+        if delta.posed and not set(delta.added_nodes).issuperset(delta.posed):
+            self._moves += 1  # An old node has got a pose, which may set its component's frame.
+        if len(delta.removed) or delta.removed_nodes:
+            self._remove(delta)
 
     def work(self, budget: float, idle: bool, input_waits: Callable[[], bool]) -> Report:
         """`update`, for a caller that knows best whether more edges are about to come.
@@ -201,12 +196,29 @@ class PoseEngine(Engine):
         self._admit(numbers)
         for number in priors.tolist():
             self._admit_prior(number)
-        self._has_translations |= bool(store.translations[numbers, :3].any())
-        # If each edge brings a new node of its own, the trajectory has only grown.
-        younger_ends = store.index.age[store.ends_of(numbers)].max(axis=1)
-        new_nodes = set(younger_ends[younger_ends >= first_age].tolist())
-        if len(new_nodes) < len(numbers):
+        if not self._has_translations:
+            self._has_translations = bool(store.translations[numbers, :3].any())
+        if not self._only_extend(numbers, first_age):
             self._moves += 1
+
+    def _only_extend(self, numbers: Array, first_age: int) -> bool:
+        """Whether each edge brings a new node of its own, so that the trajectory has only grown."""
+        store = self._store
+        if len(numbers) > store.next_age - first_age:
+            return False
+        younger_ends = map(max, store.index.age[store.ends_of(numbers)].tolist())
+        new_nodes = {age for age in younger_ends if age >= first_age}
+        return len(new_nodes) == len(numbers)
+
+    def _remove(self, delta: Delta) -> None:
+        for number in delta.removed.tolist():
+            self._remove_edge(number)
+        for node in delta.removed_nodes:
+            self._remove_node(node)
+        if delta.removed_nodes:
+            self._removed_nodes += delta.removed_nodes
+            self._moves += 1
+        self.graph.prune(delta)
 
     def _place_new_nodes(self) -> None:
         store = self._store

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.geometry import quaternions
+from rcd_ros.geometry.lever_arm import lever_arm_jacobian
 from rcd_ros.geometry.poses import Pose, compose, invert, pose_of_row
 from rcd_ros.graph.noise import FULL
 from rcd_ros.graph.records import ODOMETRY
@@ -159,11 +160,6 @@ class SettledPoses:
 
 
 def _carried(covariance: Array, start: Pose, end: Pose) -> Array:
-    """`A C A^T`, at a pose `end` that is rigidly joined to `start`, where `C` holds.
-
-    A rotation `w` at the start moves the end by `w x d`, with the lever arm `d` between the two.
-    """
-    x, y, z = np.subtract(end.translation, start.translation)
-    jacobian = np.eye(6)
-    jacobian[:3, 3:] = [[0.0, z, -y], [-z, 0.0, x], [y, -x, 0.0]]
+    """`A C A^T`, at a pose `end` that is rigidly joined to `start`, where `C` holds."""
+    jacobian = lever_arm_jacobian(np.subtract(end.translation, start.translation))
     return jacobian @ covariance @ jacobian.T
