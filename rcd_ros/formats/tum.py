@@ -1,11 +1,7 @@
-"""TUM trajectories: a time and a pose a line, and no ids.
-
-So each node is given a time, by one rule for writing and for reading, and that time is its name.
-"""
+"""TUM trajectories: a time and a pose a line. A node's time (trajectories.py) is its name."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -13,22 +9,23 @@ import numpy as np
 
 from rcd_ros.errors import InputError
 from rcd_ros.formats.decimals import table_text
-from rcd_ros.formats.text import Warn, as_text, numbers, starts_as_number, words_of
+from rcd_ros.formats.text import Warn, counted
+from rcd_ros.formats.trajectories import read_lines, timeline, values_in_first_line
 from rcd_ros.graph.edge_builder import normalise_poses
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.records import Poses
 from rcd_ros.runtime.jit import Array
 
-_TIE_BREAK = 1e-6  # seconds; doubles still tell this apart at today's Unix times
-_SAME_TIME = 1e-3  # seconds; other tools print fewer digits
+_SAME_TIME = 0.010001  # seconds: evo's 10 ms, and room for the rounding of a Unix time
 _VALUES_A_LINE = 8
-_EXACT_INTEGERS = 2**53  # A double holds an id exactly below this.
+_RULE = f"a TUM line has {_VALUES_A_LINE} values apart by spaces (time x y z qx qy qz qw)"
+_LATEST_UNIX_TIME = 1e11  # seconds. A time beyond it is in a smaller unit.
 
 
 def tum_chunks(poses: Poses, stamps: Mapping[NodeId, float]) -> Iterator[bytes]:
     """The file, piece by piece, in order of time."""
     yield b"# timestamp tx ty tz qx qy qz qw\n"
-    order, times = _timeline(poses.ids, stamps)
+    order, times = timeline(poses.ids, stamps)
     no_keys = np.empty((len(order), 0), np.uint64)
     pose_texts = table_text("", no_keys, poses.rows[order]).splitlines(keepends=True)
     yield b"".join(b"%.6f%b" % line for line in zip(times.tolist(), pose_texts, strict=True))
@@ -36,10 +33,7 @@ def tum_chunks(poses: Poses, stamps: Mapping[NodeId, float]) -> Iterator[bytes]:
 
 def is_tum(block: bytes) -> bool:
     """Whether the first line that is no comment starts with a number."""
-    for line in block.decode(errors="replace").split("\n"):
-        if words := _words_before_comment(line):
-            return starts_as_number(words[0])
-    return False
+    return values_in_first_line(block) > 0
 
 
 def read_tum(
@@ -51,73 +45,52 @@ def read_tum(
 ) -> Poses:
     """Match the lines to `nodes` by the times that `tum_chunks` gives them, or else by order."""
     line_times, poses = _times_and_poses(path, blocks)
-    order, node_times = _timeline(nodes, stamps)
+    order, node_times = timeline(nodes, stamps)
     midpoints = (line_times[1:] + line_times[:-1]) / 2
     nearest_line = midpoints.searchsorted(node_times)
     found = abs(line_times[nearest_line] - node_times) <= _SAME_TIME
+    ranges = _both_ranges(line_times, node_times)
     if len(poses) == len(nodes):
         if not found.all():
-            warn("its times are not the nodes' stamps or ids, so they are paired in order")
+            warn(
+                f"its times are not the nodes' stamps or ids, so they are paired in order: {ranges}"
+            )
         return Poses([nodes[k] for k in order], poses)
-    return Poses([nodes[k] for k in order[found]], poses[nearest_line[found]])
+
+    if not found.any():
+        raise InputError(f"{path}: no line is within 10 ms of a node's time: {ranges}")
+    if not found.all():
+        warn(f"no line is within 10 ms of {counted(int((~found).sum()), 'node')}: {ranges}")
+    lines = nearest_line[found]
+    if sharing := int((np.diff(lines) == 0).sum()):
+        warn(
+            f"for {counted(sharing, 'node')} the nearest line is that of the node before, whose "
+            "time is almost the same, so the two get one pose"
+        )
+    return Poses([nodes[k] for k in order[found]], poses[lines])
+
+
+def _both_ranges(line_times: Array, node_times: Array) -> str:
+    text = (
+        f"the file's times run from {line_times[0]:.3f} to {line_times[-1]:.3f}, "
+        f"and the nodes' from {node_times[0]:.3f} to {node_times[-1]:.3f}"
+    )
+    if line_times[0] > _LATEST_UNIX_TIME > node_times[-1]:
+        text += (
+            ". TUM's times are in seconds, and these look like nanoseconds or another small unit"
+        )
+    return text
 
 
 def _times_and_poses(path: Path, blocks: Iterable[bytes]) -> tuple[Array, Array]:
     """The file's (k,) times, ascending, and their (k, 7) poses with unit quaternions."""
-    line_numbers = []
-    rows = []
-    lines = (line for block in blocks for line in block.splitlines())
-    for number, line in enumerate(lines, start=1):
-        try:
-            if words := _words_before_comment(as_text(line)):
-                rows.append(_values(words))
-                line_numbers.append(number)
-        except InputError as error:
-            raise type(error)(f"{path}:{number}: {error}") from None
-    table = np.array(rows)
+    table, line_numbers = read_lines(path, blocks, _VALUES_A_LINE, _RULE)
     times, poses = table[:, 0], table[:, 1:].copy()
-    if refused := normalise_poses(poses):
+    refused = normalise_poses(poses)
+    for row in np.flatnonzero(~np.isfinite(times)).tolist():
+        refused[row] = f"the time {times[row]} is not finite"
+    if refused:
         row = min(refused)
         raise InputError(f"{path}:{line_numbers[row]}: {refused[row]}")
     order = np.argsort(times, kind="stable")
     return times[order], poses[order]
-
-
-def _words_before_comment(line: str) -> list[str]:
-    return words_of(line.partition("#")[0])
-
-
-def _values(words: list[str]) -> list[float]:
-    if len(words) != _VALUES_A_LINE:
-        raise InputError(
-            f"a TUM line has {_VALUES_A_LINE} values apart by spaces (time x y z qx qy qz qw), "
-            f"but this has {len(words)}"
-        )
-    values = numbers(words)
-    if not math.isfinite(values[0]):
-        raise InputError(f"the time {values[0]} is not finite")
-    return values
-
-
-def _timeline(nodes: list[NodeId], stamps: Mapping[NodeId, float]) -> tuple[Array, Array]:
-    """The places of the nodes in order of time, and their times, which readers want to rise."""
-    times = np.array(_times(nodes, stamps))
-    order = np.argsort(times, kind="stable")
-    rising = []
-    latest = -math.inf
-    for time in times[order].tolist():
-        latest = max(time, latest + _TIE_BREAK)
-        rising.append(latest)
-    return order, np.array(rising)
-
-
-def _times(nodes: list[NodeId], stamps: Mapping[NodeId, float]) -> list[float]:
-    """The nodes' stamps where they tell nodes apart, else small integer ids, else the order."""
-    times = [stamps[node] for node in nodes if node in stamps]
-    mostly_distinct = 2 * len(set(times)) >= len(times)
-    if len(times) == len(nodes) and mostly_distinct:
-        return times
-    ids = [float(node) for node in nodes if isinstance(node, int) and abs(node) < _EXACT_INTEGERS]
-    if len(ids) == len(nodes):
-        return ids
-    return [float(place) for place in range(len(nodes))]

@@ -1,4 +1,4 @@
-"""Writes a solved graph as g2o, or its trajectory as TUM.
+"""Writes a solved graph as g2o, or its trajectory in TUM's or KITTI's format.
 
 The two offered functions differ only in where the edges come from. Each wraps its own as an
 `_EdgeSource`, and `_write` does the rest.
@@ -18,6 +18,7 @@ from rcd_ros.errors import InputError
 from rcd_ros.formats.g2o.graph_text import BATCH, G2oText, rows_among
 from rcd_ros.formats.g2o.prior_lines import AddedLines, are_flat
 from rcd_ros.formats.g2o.remainder import Remainder
+from rcd_ros.formats.kitti import kitti_chunks
 from rcd_ros.formats.text import Warn, counted, replace_file
 from rcd_ros.formats.tum import tum_chunks
 from rcd_ros.geometry.poses import Pose
@@ -31,11 +32,12 @@ from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 
 BACKENDS = ("g2o", "gtsam")
+TRAJECTORY_WRITERS = {".tum": tum_chunks, ".kitti": kitti_chunks}
 
 _ROUNDING = 1e-6  # Metres or radians by which a fixed vertex may seem to have moved.
 
 # Suffixes that promise something other than the g2o text that we write.
-_OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .kitti .pyfg .ply .pcd .npy .npz
+_OTHER_FORMATS = """.csv .tsv .json .yaml .yml .xml .graph .toro .pyfg .ply .pcd .npy .npz
     .mat .pkl .h5 .xlsx .db .png .jpg .svg .pdf .zip .tar .bz2 .xz .zst .zstd"""
 
 
@@ -55,7 +57,7 @@ def write_result(
     rejected: Collection[Edge] = (),
     stamps: Mapping[NodeId, float] | None = None,
 ) -> None:
-    """Replace `path` with a TUM trajectory if it ends in .tum, else with a g2o file.
+    """Replace `path` with a trajectory if it ends in .tum or .kitti, else with a g2o file.
 
     `poses` has every node, in order of age. The `rejected` among the edges become comments.
     """
@@ -177,11 +179,12 @@ def _write(
         raise InputError(f"{name}: names a folder, and the result is a file")
     path = Path(name)
     suffix = format_of(path)
-    if suffix == ".tum":
-        replace_file(path, tum_chunks(_without(poses, source.landmarks()), source.stamps()))
+    if suffix in TRAJECTORY_WRITERS:
+        keyframes = _without(poses, source.landmarks())
+        replace_file(path, TRAJECTORY_WRITERS[suffix](keyframes, source.stamps()))
         return
     if suffix in _OTHER_FORMATS.split():
-        warn(f"{path} is a g2o file, whatever {suffix} promises; .tum gives a trajectory")
+        warn(f"{path} is a g2o file, whatever {suffix} promises; .tum or .kitti gives a trajectory")
 
     added = source.added_lines(remainder)
     planar = source.are_planar() and are_flat(poses.rows) and added.are_planar()
