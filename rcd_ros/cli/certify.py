@@ -21,12 +21,19 @@ from rcd_ros.solver.batch import certify_snapshot
 from rcd_ros.solver.certificate.dual import is_certified
 
 _NOT_CERTIFIED = 1  # The exit status.
+_ROTATIONS_ALONE = (
+    "certify judges rotations alone. The optimum of whole SE(3) poses, as from GTSAM, g2o or "
+    "--refine-poses, gives up some of this cost to fit the translations, and is no worse for that"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser, "GRAPH")
     parser.add_argument(
-        "--poses", type=Path, metavar="FILE", help="Judge the poses in this g2o, TORO or TUM file"
+        "--poses",
+        type=Path,
+        metavar="FILE",
+        help="Judge the poses in this g2o, TORO, TUM or KITTI file",
     )
     options.add_report_options(parser)
 
@@ -36,11 +43,12 @@ def run(args: argparse.Namespace) -> int:
     if args.input == args.poses == STANDARD_STREAM:
         raise InputError("standard input can hold GRAPH or --poses, not both")
     graph = options.graph_from(options.reader_for(args, warnings))
-    snapshot = _with_poses_to_judge(args, graph, take_snapshot(graph.store), warnings)
+    as_read = take_snapshot(graph.store)
+    snapshot = _with_poses_to_judge(args, graph, as_read, warnings)
     with console.clock("certifying"):
-        solution = certify_snapshot(snapshot)
+        solution = certify_snapshot(snapshot, fixed_at=as_read.given)
     result = report.CommandResult(snapshot, solution, warnings)
-    result.warn_of_components()
+    result.warn_of_solution()
     optimum = solution.cost if solution.optimum is None else solution.optimum
     facts = {
         **result.facts(args.json),
@@ -50,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
         ),
         "excess": max(0.0, solution.cost - optimum),
     }
+    if solution.status != "certified":
+        facts["note"] = _ROTATIONS_ALONE
     report.show(args, facts, warnings)
     return 0 if solution.status == "certified" else _NOT_CERTIFIED
 

@@ -9,7 +9,7 @@ from rcd_ros.cli import console, options
 from rcd_ros.errors import InputError
 from rcd_ros.formats import write_graph
 from rcd_ros.formats.text import STANDARD_STREAM, counted
-from rcd_ros.formats.writing import format_of
+from rcd_ros.formats.writing import TRAJECTORY_WRITERS, format_of
 from rcd_ros.graph.dead_reckoning import starting_poses
 
 
@@ -18,7 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "output",
         metavar="OUTPUT",
-        help="a new rosbag2 folder if it has no suffix, else a .g2o or .tum file, also .gz, or -",
+        help="a new rosbag2 folder if it has no suffix, else a .g2o, .tum or .kitti file, "
+        "also .gz, or -",
     )
     parser.add_argument(
         "--storage",
@@ -32,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     path = Path(args.output)
     to_bag = not path.suffix and path != STANDARD_STREAM
-    if path.suffix and format_of(path) not in (".g2o", ".tum"):
+    if path.suffix and format_of(path) not in (".g2o", *TRAJECTORY_WRITERS):
         raise InputError(
-            f"{path}: OUTPUT must end in .g2o or .tum, or have no suffix for a rosbag2 "
+            f"{path}: OUTPUT must end in .g2o or .tum or .kitti, or have no suffix for a rosbag2 "
             "folder (--storage chooses MCAP or sqlite3)"
         )
     if to_bag and args.backend:
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
     if to_bag:
         from rcd_ros.formats.bags.writer import write_bag
 
+        options.warn_of_uncarried(graph, "a bag")
         with console.progress_bar("writing") as progress:
             write_bag(path, graph, args.storage, progress)
     else:

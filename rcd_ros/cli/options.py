@@ -37,7 +37,9 @@ def add_input(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
     )
     parser.add_argument("--topic", help="The bag's topic to read, where several hold a pose graph")
     parser.add_argument(
-        "--salvage", action="store_true", help="Read a bag that was cut short, up to the cut"
+        "--salvage",
+        action="store_true",
+        help="Read what is sound of a damaged or cut bag, and say what was lost",
     )
 
 
@@ -81,14 +83,15 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
     add_setting(parser, "robust")
     add_setting(parser, "inlier_scale", "RAD")
     add_setting(parser, "rotations_only")
+    add_setting(parser, "refine_poses")
     add_odometry_options(parser)
     parser.add_argument(
         "-o",
         "--output",
         type=_graph_path,
         metavar="OUT.g2o",
-        help="Write the solved graph as g2o, or the trajectory as TUM if the name ends in .tum; "
-        ".gz compresses, and - is standard output",
+        help="Write the solved graph as g2o, or the trajectory if the name ends in .tum or "
+        ".kitti; .gz compresses, and - is standard output",
     )
     add_backend(parser)
     parser.add_argument(
@@ -153,6 +156,22 @@ def require_edges(path: Path, graph: PoseGraph) -> None:
         raise InputError(f"{path}: the graph has {vertices} but no edges")
 
 
+def warn_of_uncarried(graph: PoseGraph, carrier: str) -> None:
+    """For `play` and `convert`: no message that we send has room for a position prior or `FIX`."""
+    priors = graph.store.pose_priors.all()
+    position_count = 0 if priors is None else int(priors.have_position().sum())
+    if position_count:
+        console.warn(
+            f"{carrier} cannot carry position priors, so {position_count:,} are left out; "
+            "rcd solve uses them, from the input itself"
+        )
+    if fixed_count := int(graph.store.fixed[: graph.store.nodes].sum()):
+        console.warn(
+            f"{carrier} cannot carry FIX, so its {counted(fixed_count, 'vertex', 'vertices')} "
+            "will not be held, except as the first node of a component"
+        )
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -170,7 +189,9 @@ def _number_within(low: float, high: float) -> Callable[[str], float]:
 
 def _graph_path(text: str) -> Path:
     if text.lower().endswith(_BAG_SUFFIXES):
-        raise argparse.ArgumentTypeError("the result is a g2o or TUM file; rcd convert makes bags")
+        raise argparse.ArgumentTypeError(
+            "the result is a g2o, TUM or KITTI file; rcd convert makes bags"
+        )
     return _output_path(text)
 
 

@@ -68,6 +68,7 @@ def _play(args: argparse.Namespace) -> None:
         player = Player(args.namespace, args.timeout)
         try:
             graph = options.read_input(args, console.warn)  # Meanwhile DDS finds the node.
+            options.warn_of_uncarried(graph, "the node's topics")
             player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
                 player.play(_messages(graph, progress), args.rate)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -28,9 +29,11 @@ _CLOSURE = "#2a9d6f"
 _REJECTED = "#d62839"
 _SIGHTING = "#8e6bb8"
 _TRUTH = "#c9ccd1"
+_ELLIPSE = "#333333"
 
 _FLAT = 0.2  # A path thinner than this share of its width is drawn from above.
 _OBLIQUE = np.array([[0.866, 0.25], [-0.5, 0.433], [0.0, 0.866]])  # turned and raised 30 degrees
+_ELLIPSE_SHARE = 0.08  # Of the path's width: the most for a typical ellipse's longer half axis.
 _MOST_VECTORS = 20_000  # More lines than this go into an SVG or PDF as pixels.
 _EXACT_SHARE = 1e-5  # Of the largest residual. An edge on no loop fits closer, to rounding.
 _STYLE = {
@@ -75,8 +78,12 @@ def plot_run(
     truth: Mapping[NodeId, Pose] | None = None,
     title: str = "",
     headings: tuple[str, str] = ("Before", "After"),
+    position_covariances: Mapping[NodeId, Array] | None = None,
 ) -> None:
-    """Write the picture in the format of `path`'s suffix. `after` is in order of age."""
+    """Write the picture in the format of `path`'s suffix. `after` is in order of age.
+
+    The (3, 3) `position_covariances`, along the world's axes, become ellipses on `after`.
+    """
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -95,6 +102,10 @@ def plot_run(
         maps = [figure.add_subplot(cell) for cell in grid[0].subgridspec(1, 2)]
         charts = [figure.add_subplot(cell) for cell in grid[2].subgridspec(1, 3 if history else 1)]
         _draw_maps(maps, drawn, before_rows, after_rows, truth_rows, headings)
+        if position_covariances:
+            centres = _rows(after, list(position_covariances))[:, :3]
+            covariances = np.array(list(position_covariances.values()))
+            _draw_ellipses(maps[1], centres, covariances, np.ptp(after_rows[:, :3], axis=0))
         legend.set_axis_off()
         legend.legend(*maps[1].get_legend_handles_labels(), loc="center", ncol=6)
         _draw_residuals(charts[0], drawn, before_rows, after_rows)
@@ -163,6 +174,39 @@ def _draw_maps(
         axes.autoscale_view()
         axes.set_aspect("equal", adjustable="datalim")
         axes.set(title=heading, xlabel=labels[0], ylabel=labels[1])
+
+
+def _draw_ellipses(axes: Axes, centres: Array, covariances: Array, extent: Array) -> None:
+    """For (k, 3) positions on a path of this `extent`, and their (k, 3, 3) covariances.
+
+    Stated noise may be millimetres or far more than the map, so all are drawn at the multiple of
+    their deviation that makes a typical one legible. The legend says which.
+    """
+    projection, _ = _view(extent)
+    variances, directions = np.linalg.eigh(projection.T @ covariances @ projection)
+    deviations = np.sqrt(np.maximum(variances, 0.0))  # (k, 2), the longer axis last
+    is_free = deviations[:, 1] > 0.0
+    if not extent.any() or not is_free.any():
+        return
+    typical = np.median(deviations[is_free, 1])
+    sigmas = _round_down(_ELLIPSE_SHARE * extent.max() / typical)
+    fits = is_free & (sigmas * deviations[:, 1] < extent.max())  # Nothing measures the others.
+
+    turn = np.linspace(0.0, 2.0 * np.pi, 60)
+    circle = np.array([np.cos(turn), np.sin(turn)])
+    offsets = sigmas * (directions * deviations[:, None, :]) @ circle  # (k, 2, 60)
+    points = centres @ projection
+    outlines = (points[:, :, None] + offsets).transpose(0, 2, 1)
+    label = f"position, {sigmas:g} sigma"
+    _draw_lines(axes, outlines[fits], _ELLIPSE, width=1.0, opacity=0.9, label=label)
+    axes.plot(*points[fits].T, ".", color=_ELLIPSE, markersize=3, zorder=4)
+    axes.autoscale_view()
+
+
+def _round_down(value: float) -> float:
+    """To one of ..., 0.1, 0.3, 1, 3, 10, 30, ..."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return 3.0 * power if value >= 3.0 * power else power
 
 
 def _draw_edges(axes: Axes, xy: Array, edges: _DrawnEdges, path_colour: str) -> None:

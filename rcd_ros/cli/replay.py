@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.runtime import warmup
-from rcd_ros.solver.poses.estimate import PoseEstimate
+from rcd_ros.solver.batch import with_fixed_held
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,12 +42,12 @@ def run(args: argparse.Namespace) -> int:
 
     started = time.perf_counter()
     with console.clock("certifying"):
-        solution = engine.certify()
+        solution = with_fixed_held(engine.certify(), settings.method)
     seconds = time.perf_counter() - started + sum(history.latencies)
 
-    result = report.CommandResult(
-        take_snapshot(engine.graph.store, with_noise=True), solution, warnings, reader.remainder
-    )
+    snapshot = take_snapshot(engine.graph.store, with_noise=True)
+    solution = replace(solution, snapshot=snapshot)  # Whole poses need the edges' noise.
+    result = report.CommandResult(snapshot, solution, warnings, reader.remainder)
     median, p99, longest = np.percentile(1e3 * np.array(history.latencies), (50, 99, 100)).tolist()
     facts = {
         "method": settings.method,
@@ -54,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
         "updates": len(history.latencies),
         "latency_ms": {"median": median, "p99": p99, "max": longest},
     }
-    report.finish(args, result, lambda: PoseEstimate.solved(solution).poses(), facts, history)
+    report.finish(args, result, facts, history)
     return 0
 
 

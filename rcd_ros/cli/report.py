@@ -9,7 +9,7 @@ import argparse
 import json
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -20,15 +20,17 @@ from rcd_ros.cli.summary import Facts, edge_list, summary_text
 from rcd_ros.formats import write_graph
 from rcd_ros.formats.g2o.remainder import Remainder
 from rcd_ros.formats.text import STANDARD_STREAM, counted
-from rcd_ros.geometry.poses import Pose
 from rcd_ros.graph.dead_reckoning import starting_poses
-from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.runtime.jit import Array
+from rcd_ros.solver.poses.estimate import PoseEstimate
+from rcd_ros.solver.prior_check import prior_residuals, prior_warnings
 
 if TYPE_CHECKING:
     from rcd_ros import Solution
     from rcd_ros.cli.plot import History
 
+_ELLIPSES = 12  # along the path in a plot, after the first node's. Each costs one solve.
 _SOLUTION_FIELDS = (
     "nodes",
     "edges",
@@ -50,12 +52,15 @@ class CommandResult:
     warn: console.Warnings
     remainder: Remainder = field(default_factory=Remainder)
 
-    def warn_of_components(self) -> None:
+    def warn_of_solution(self) -> None:
         if self.solution.components > 1:
             self.warn(
                 f"the graph has {self.solution.components} components; each is solved in a frame "
                 "of its own, fixed by its first node"
             )
+        of_priors = prior_warnings(self.solution.snapshot, self.solution.solved_rotations)
+        for text in (*of_priors, *self.solution.warnings):
+            self.warn(text)
 
     def warn_of_false_closures(self) -> None:
         suspects = self._described(self.solution.suspects)
@@ -70,12 +75,14 @@ class CommandResult:
     def facts(self, for_json: bool) -> dict[str, Any]:
         """The fields that every command reports. Only JSON pays for the residual bound."""
         names = [*_SOLUTION_FIELDS, "residual_bound"] if for_json else _SOLUTION_FIELDS
-        priors = self.snapshot.priors
+        of_priors = prior_residuals(self.solution.snapshot, self.solution.solved_rotations)
         residuals = self.solution.edge_residuals[self.solution.snapshot.kept]
         return {
             **{name: getattr(self.solution, name) for name in names},
-            "priors": len(priors.weights) if priors else 0,
-            "residuals": {"median": np.median(residuals), "max": residuals.max()},
+            "status_refers_to": "rotation averaging",
+            "priors": len(of_priors),
+            "residuals": _median_and_max(residuals),
+            "prior_residuals": _median_and_max(of_priors) if len(of_priors) else None,
         }
 
     def solving_facts(self, for_json: bool) -> dict[str, Any]:
@@ -88,9 +95,14 @@ class CommandResult:
             "refinements": solution.refinements,
             "escapes": solution.escapes,
             "inlier_scale": solution.inlier_scale,
+            "position_priors": self.position_prior_count(),
             "refers_to": "kept edges" if rejected else "all edges",
             "rejected": sorted(rejected, key=lambda edge: -edge["residual"]),
         }
+
+    def position_prior_count(self) -> int:
+        priors = self.snapshot.pose_priors
+        return 0 if priors is None else int(priors.have_position().sum())
 
     def _described(self, numbers: np.ndarray) -> list[dict[str, Any]]:
         """The ends and the residual of the edges with these numbers."""
@@ -103,50 +115,71 @@ class CommandResult:
         ]
 
 
+def _median_and_max(angles: Array) -> dict[str, float]:
+    return {"median": float(np.median(angles)), "max": float(angles.max())}
+
+
 def finish(
     args: argparse.Namespace,
     result: CommandResult,
-    poses: Callable[[], Mapping[NodeId, Pose]],
     facts: Facts,
     history: History | None = None,
 ) -> None:
-    """End `solve` or `replay`. `poses` costs a linear solve, so only files call for it."""
-    result.warn_of_components()
-    for text in result.solution.warnings:
-        result.warn(text)
+    """End `solve` or `replay`. Positions cost a linear solve, so they are found only for a use."""
+    result.warn_of_solution()
     if not args.robust:
         result.warn_of_false_closures()
     facts = {**result.solving_facts(args.json), **facts}
-    if args.output or args.plot:
+    if args.output or args.plot or args.refine_poses or result.position_prior_count():
+        started = time.perf_counter()
+        with console.clock("refining" if args.refine_poses else "placing"):
+            estimate = PoseEstimate.solved(result.solution, refine=args.refine_poses)
+        if args.refine_poses:
+            facts |= _refinement_facts(estimate, time.perf_counter() - started)
+        for text in estimate.warnings:
+            result.warn(text)
         with console.clock("writing"):
-            _write_files(args, result, poses(), history)
+            _write_files(args, result, estimate, history)
     show(args, facts, result.warn)
+
+
+def _refinement_facts(estimate: PoseEstimate, seconds: float) -> dict[str, Any]:
+    """`chi2` is None for a graph that was too large to refine."""
+    refinement = estimate.refinement
+    return {
+        "chi2": refinement.chi2 if refinement else None,
+        "initial_chi2": refinement.initial_chi2 if refinement else None,
+        "iterations": refinement.iterations if refinement else 0,
+        "poses_converged": refinement is not None and refinement.converged,
+        "poses_certified": False,
+        "pose_seconds": seconds,
+    }
 
 
 def _write_files(
     args: argparse.Namespace,
     result: CommandResult,
-    poses: Mapping[NodeId, Pose],
+    estimate: PoseEstimate,
     history: History | None,
 ) -> None:
     if args.output:
         write_graph(
             args.output,
             result.snapshot,
-            poses,
+            estimate.poses(),
             result.solution.rejected,
             remainder=result.remainder,
             backend=args.backend,
             warn=result.warn,
         )
     if args.plot:
-        _plot(args, result, poses, history)
+        _plot(args, result, estimate, history)
 
 
 def _plot(
     args: argparse.Namespace,
     result: CommandResult,
-    poses: Mapping[NodeId, Pose],
+    estimate: PoseEstimate,
     history: History | None,
 ) -> None:
     from rcd_ros.cli.plot import plot_run
@@ -158,10 +191,24 @@ def _plot(
     scope = " for the kept edges" if rejected else ""
     title = (
         f"{args.input.name}: {counted(solution.nodes, 'node')}, "
-        f"{counted(solution.edges, 'edge')}, cost {solution.cost:.6g}, {solution.status}{scope}"
+        f"{counted(solution.edges, 'edge')}; "
+        f"rotation averaging: cost {solution.cost:.6g}, {solution.status}{scope}"
     )
-    before = starting_poses(snapshot)
-    plot_run(args.plot, before, poses, edges, rejected, history=history, title=title)
+    covariances = {}
+    if refinement := estimate.refinement:
+        title += f"\nrefined poses: chi2 {refinement.chi2:.6g}, without a proof"
+        places = np.linspace(0, solution.nodes - 1, _ELLIPSES + 1).astype(int).tolist()
+        covariances = {solution.ids[k]: refinement.covariance(k)[:3, :3] for k in set(places)}
+    plot_run(
+        args.plot,
+        starting_poses(snapshot),
+        estimate.poses(),
+        edges,
+        rejected,
+        history=history,
+        title=title,
+        position_covariances=covariances,
+    )
 
 
 def show(args: argparse.Namespace, facts: Facts, warnings: Sequence[str]) -> None:

@@ -8,7 +8,6 @@ from rcd_ros.cli import console, options, report
 from rcd_ros.errors import InputError
 from rcd_ros.graph.copying import take_snapshot
 from rcd_ros.solver.batch import solve_snapshot
-from rcd_ros.solver.poses.estimate import PoseEstimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,9 +48,7 @@ def run(args: argparse.Namespace) -> int:
             translations=settings.judges_translations,
         )
     result = report.CommandResult(snapshot, solution, warnings, reader.remainder)
-    report.finish(
-        args, result, lambda: PoseEstimate.solved(solution).poses(), {"method": args.method}
-    )
+    report.finish(args, result, {"method": args.method})
     return 0
 
 

@@ -15,9 +15,9 @@ _LABEL_WIDTH = 15
 _MOST_EDGES_NAMED = 5  # in a line of text; the JSON has them all
 _LARGEST_EXCESS_AS_PERCENT = 9.0  # times the optimum; beyond that a percentage is only noise
 _STATUS_MEANINGS = {
-    "certified": "proven globally optimal",
-    "converged": "a stationary point, not proven optimal",
-    "in_progress": "not a stationary point",
+    "certified": "proven globally optimal for rotation averaging",
+    "converged": "a stationary point, not proven optimal for rotation averaging",
+    "in_progress": "not a stationary point of rotation averaging",
 }
 
 
@@ -48,15 +48,17 @@ def _labelled_lines(facts: Facts) -> list[tuple[str, str]]:
     if "optimum" in facts:
         label = "optimum" if facts["optimum_certified"] else "best found"
         lines.append((label, _distance_from_optimum(facts)))
-    median = _degrees(facts["residuals"]["median"])
-    largest = _degrees(facts["residuals"]["max"])
-    lines.append(("residuals", f"median {median}, largest {largest}"))
+    lines.append(("residuals", _median_and_largest(facts["residuals"])))
+    if facts["prior_residuals"]:
+        lines.append(("priors", f"residuals: {_median_and_largest(facts['prior_residuals'])}"))
     if facts.get("inlier_scale") is not None:
         lines.append(("inlier scale", _degrees(facts["inlier_scale"])))
     if rejected := facts.get("rejected"):
         names = edge_list(rejected, with_residuals=True)
         lines.append(("rejected", f"{len(rejected):,} of the edges: {names}"))
         lines.append(("", "status, cost, bound and residuals refer to the kept edges"))
+    if "chi2" in facts:
+        lines += _refinement_lines(facts)
     if "epochs" in facts:
         work = (f"{name} {facts[name]:,}" for name in ("epochs", "refinements", "escapes"))
         lines.append(("work", ", ".join(work)))
@@ -64,12 +66,38 @@ def _labelled_lines(facts: Facts) -> list[tuple[str, str]]:
         latency = ", ".join(f"{name} {ms:.3g} ms" for name, ms in facts["latency_ms"].items())
         lines.append(("updates", f"{facts['updates']:,}: {latency}"))
     times = f"{facts['total_seconds']:.3g} s, of which {facts['seconds']:.3g} s in the solver"
+    if "pose_seconds" in facts:
+        times += f" and {facts['pose_seconds']:.3g} s for whole poses"
     lines.append(("time", times))
+    if "note" in facts:
+        lines.append(("note", facts["note"]))
     return lines
 
 
+def _median_and_largest(angles: Facts) -> str:
+    return f"median {_degrees(angles['median'])}, largest {_degrees(angles['max'])}"
+
+
+def _refinement_lines(facts: Facts) -> list[tuple[str, str]]:
+    if facts["chi2"] is None:
+        return [("whole poses", "not refined: the graph is too large to factor")]
+    steps = counted(facts["iterations"], "iteration")
+    progress = f"chi2 {facts['chi2']:.10g} after {steps}, from {facts['initial_chi2']:.6g}"
+    if not facts["poses_converged"]:
+        progress += "; not converged"
+    return [
+        ("refined poses", progress),
+        (
+            "",
+            "these have no proof: status, cost, bound and residuals are of rotation averaging",
+        ),
+    ]
+
+
 def _graph_size(facts: Facts) -> str:
-    counts = {noun: facts[f"{noun}s"] for noun in ("node", "edge", "prior", "component")}
+    counts = {noun: facts[f"{noun}s"] for noun in ("node", "edge", "prior")}
+    counts["position prior"] = facts.get("position_priors", 0)
+    counts["component"] = facts["components"]
     return ", ".join(counted(count, noun) for noun, count in counts.items() if count)
 
 
