@@ -135,7 +135,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 def reader_for(args: argparse.Namespace, warn: Callable[[str], None]) -> Reader:
     on_compile(console.note)  # Reading is the first thing to need a kernel.
-    return Reader(args.input, settings_from(args), args.topic, warn, args.salvage)
+    return Reader(args.input, settings_from(args), args.topic, warn, args.salvage, console.note)
 
 
 def read_input(args: argparse.Namespace, warn: Callable[[str], None]) -> PoseGraph:
