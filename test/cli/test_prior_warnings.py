@@ -41,6 +41,7 @@ def test_another_heading_is_a_contradiction_only_of_fix(tmp_path):
         ("gravity_upside_down.g2o", "sign of gravity is inverted", 3),
         ("ned_attitudes", "NED", 3),
         ("unset_orientation", "never set the orientation", 0),
+        ("attitude_base_link", "'base_link'", 0),
     ],
 )
 def test_the_shared_faults_are_named(data, command, name, says, priors):

@@ -46,6 +46,16 @@ def test_an_identity_against_the_acceleration_is_unset(quaternion, acceleration,
     assert ["never set" in text for text in change.problems] == ([True] if is_unset else [])
 
 
+@pytest.mark.parametrize(
+    "quaternion, z, is_opposite",
+    [(sm.TURN[1], -9.8, True), ((1, 0, 0, 0), 9.8, True), ((1, 0, 0, 0), -9.8, False)],
+)
+def test_an_orientation_against_its_own_acceleration(quaternion, z, is_opposite):
+    change, _ = attitude(0, tuple(map(float, quaternion)), (0.3, 0.0, z))
+    assert change.priors is not None
+    assert ["NED" in text for text in change.problems] == ([True] if is_opposite else [])
+
+
 def test_an_unset_stream_stays_out_until_it_has_an_orientation():
     samples = [(LEVEL, 15), (LEVEL, 0), (TILTED, 0), (LEVEL, 0)]
     adapter = AttitudeAdapter()

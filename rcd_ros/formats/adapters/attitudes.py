@@ -12,7 +12,8 @@ from rcd_ros.errors import InputError
 from rcd_ros.formats.adapters import base
 from rcd_ros.formats.adapters.base import Adapter, Message, NotAPoseGraphError, Types
 from rcd_ros.formats.adapters.frames import frame_to_id
-from rcd_ros.geometry.quaternions import Quaternion
+from rcd_ros.geometry.quaternions import Quaternion, rotate
+from rcd_ros.geometry.vectors import Vector
 from rcd_ros.graph.edge_builder import checked_pose
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.priors import Priors
@@ -42,6 +43,10 @@ _UNSET_ORIENTATION = (
     "attitudes are left out whose orientation is the identity, while their linear_acceleration "
     "shows a tilt: the driver never set the orientation. A filter such as imu_filter_madgwick "
     "estimates one"
+)
+_OPPOSITE_VERTICALS = (
+    "attitudes and their linear_acceleration disagree on which way is up: the orientation is in "
+    "NED where ROS has ENU, or one of the two has an inverted sign. The orientation is used"
 )
 
 
@@ -80,22 +85,34 @@ def _is_level(quaternion_xyzw: Quaternion) -> bool:
     return max(map(abs, quaternion_xyzw[:2])) <= NO_TILT
 
 
-def _acceleration_shows_tilt(message: Message) -> bool:
+def _acceleration_in_g(message: Message) -> Vector | None:
+    """The Imu's acceleration as a multiple of gravity, if it is mostly gravity. It points up."""
+    if message.linear_acceleration_covariance[0] == _NOT_MEASURED:
+        return None
+    a = message.linear_acceleration
+    length = math.hypot(a.x, a.y, a.z)
+    if abs(length / _STANDARD_GRAVITY - 1.0) < _GRAVITY_TOLERANCE:
+        return a.x / _STANDARD_GRAVITY, a.y / _STANDARD_GRAVITY, a.z / _STANDARD_GRAVITY
+    # Some drivers, such as Livox's, state it in g. One that takes gravity out has a small z.
+    if abs(length - 1.0) < _GRAVITY_TOLERANCE and math.hypot(a.x, a.y) < a.z:
+        return a.x, a.y, a.z
+    return None
+
+
+def _shows_tilt(acceleration: Vector) -> bool:
     """Whether a tilted body at rest explains the acceleration `a` better than a level one does.
 
-    The first has `|a| = g`. The second has `a_z = g`, however it speeds up or steers.
+    The first has `|a| = 1`. The second has `a_z = 1`, however it speeds up or steers.
     """
-    if message.linear_acceleration_covariance[0] == _NOT_MEASURED:
-        return False
-    a = message.linear_acceleration
-    horizontal = math.hypot(a.x, a.y)
-    length = math.hypot(horizontal, a.z)
-    is_in_units_of_g = horizontal < a.z and abs(length - 1.0) < _GRAVITY_TOLERANCE  # as Livox's is
-    gravity = 1.0 if is_in_units_of_g else _STANDARD_GRAVITY
-    misfit_if_tilted = abs(length - gravity)
-    misfit_if_level = abs(a.z - gravity)
-    is_tilted = misfit_if_tilted < min(misfit_if_level, _GRAVITY_TOLERANCE * gravity)
-    return is_tilted and math.atan2(horizontal, a.z) > _LEAST_TILT
+    x, y, z = acceleration
+    fits_tilted_better = abs(math.hypot(x, y, z) - 1.0) < abs(z - 1.0)
+    return fits_tilted_better and math.atan2(math.hypot(x, y), z) > _LEAST_TILT
+
+
+def _points_down(acceleration: Vector, orientation: Quaternion) -> bool:
+    """Whether, in the world, it is within 45 degrees of straight down."""
+    x, y, z = rotate(orientation, acceleration)
+    return math.hypot(x, y) < -z
 
 
 class AttitudeAdapter(Adapter):
@@ -128,8 +145,11 @@ class AttitudeAdapter(Adapter):
             change.problems.append(f"the attitude of {name!r:.60} is left out: {error}")
             return change
         self._require_keyframe(name, target)
-        if self._is_unset(target, message):
+        acceleration = _acceleration_in_g(message)
+        if self._is_unset(target, acceleration):
             return GraphChange(problems=[_UNSET_ORIENTATION], refused=1)
+        if acceleration is not None and _points_down(acceleration, target):
+            change.problems.append(_OPPOSITE_VERTICALS)
         variances = roll_variance, pitch_variance, yaw_variance
         priors = list(priors_from_variances(node, target, variances))
         tilt_is_unknown = max(roll_variance, pitch_variance) >= LEAST_PLACEHOLDER
@@ -143,12 +163,11 @@ class AttitudeAdapter(Adapter):
             change.stamps[node] = stamp
         return change
 
-    def _is_unset(self, target: Quaternion, message: Message) -> bool:
+    def _is_unset(self, target: Quaternion, acceleration: Vector | None) -> bool:
         """Once an identity has shown itself unset, so are all that follow it without a break."""
         is_identity = not any(target[:3])
-        self._last_was_unset = is_identity and (
-            self._last_was_unset or _acceleration_shows_tilt(message)
-        )
+        is_tilted = acceleration is not None and _shows_tilt(acceleration)
+        self._last_was_unset = is_identity and (self._last_was_unset or is_tilted)
         return self._last_was_unset
 
     def _require_keyframe(self, name: str, target: Quaternion) -> None:

@@ -1,0 +1,44 @@
+"""The node over real DDS, given plain odometry for edges, or attitudes that are wrong."""
+
+import numpy as np
+from live import edge_message, yaw  # skips without ROS
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Imu
+
+
+def saying(*words):
+    return lambda report: all(word in report["message"] for word in words)
+
+
+def attitude(frame, quaternion):
+    message = Imu(orientation=edge_message(0, 1, quaternion).transform.rotation)
+    message.header.frame_id = str(frame)
+    message.orientation_covariance = 1e-4 * np.eye(3).ravel()
+    return message
+
+
+def test_odometry_of_unknown_frames_leaves_no_graph(live):
+    live.start(state_file=live.folder / "state.db")
+    publisher = live.publisher(Odometry, "edges_with_covariance")
+    for k in range(10):
+        message = Odometry(child_frame_id="there")
+        message.header.frame_id, message.header.stamp.sec = "here", 100 + k
+        message.pose.pose.position.x = 0.1 * k
+        publisher.publish(message)
+        live.report(messages=k + 1)
+    live.report(saying("plain odometry", "odom_topic"), nodes=0, edges=0, level="warn")
+    live.send([edge_message(0, 1)])
+    live.report(nodes=2, edges=1, status="certified")
+
+
+def test_an_attitude_waits_for_its_keyframe_and_another_frame_is_named(live):
+    live.start()
+    orientations = live.listen()
+    publisher = live.publisher(Imu, "attitudes")
+    publisher.publish(attitude(0, yaw(90)))
+    live.report(messages=1, level="ok")
+    live.send([edge_message(0, 1)])
+    live.report(nodes=2, status="certified", level="ok")
+    live.until(lambda: orientations and abs(orientations[-1].transforms[1].rotation.z) > 0.7)
+    publisher.publish(attitude("xsens", yaw(0)))
+    live.report(saying("'xsens'", "no keyframe"), nodes=2, level="warn")
