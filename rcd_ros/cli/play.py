@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from rcd_ros.cli import console, options
+from rcd_ros.cli.play_odometry import play_odometry
 from rcd_ros.formats.adapters.attitudes import Prior
 from rcd_ros.formats.cdr.edge_messages import as_odometry
 from rcd_ros.formats.reading import keyframe_order, priors_by_row
@@ -19,10 +20,18 @@ from rcd_ros.ros import require_ros
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
     parser.add_argument(
+        "--odom-topic",
+        default="",
+        metavar="TOPIC",
+        help="Play this topic of plain odometry, and closures by stamp, to a node that has the "
+        "same odom_topic",
+    )
+    parser.add_argument(
         "--rate",
         type=_not_negative,
         default=0.0,
-        help="Edges per second; 0, the default, is as fast as the node takes them",
+        help="Edges, or samples of odometry, per second; 0, the default, is as fast as the node "
+        "takes them",
     )
     parser.add_argument("--namespace", default="/", help="The node's namespace")
     parser.add_argument(
@@ -61,6 +70,9 @@ def _interrupt_once(*_: object) -> None:
 
 def _play(args: argparse.Namespace) -> None:
     require_ros()
+    if args.odom_topic:
+        play_odometry(args)
+        return
     from rcd_ros.ros.clients.player import Player
     from rcd_ros.ros.context import ros_context
 

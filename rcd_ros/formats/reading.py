@@ -19,6 +19,7 @@ from rcd_ros.formats.adapters.waiting_priors import with_priors_at_keyframes
 from rcd_ros.formats.bags.storage import is_bag
 from rcd_ros.formats.g2o.graph_file import read_graph_file
 from rcd_ros.formats.g2o.remainder import Remainder
+from rcd_ros.formats.kitti import is_kitti, read_kitti
 from rcd_ros.formats.odometry.samples import Sample
 from rcd_ros.formats.prior_settings import with_priors
 from rcd_ros.formats.text import STANDARD_STREAM, Progress, Warn, counted, text_blocks
@@ -171,13 +172,15 @@ class Reader:
             self._warn(line)
 
     def poses_for(self, graph: PoseGraph) -> Poses:
-        """The input's vertices, or the poses that a TUM trajectory has for the graph's nodes."""
+        """The input's vertices, or the poses that a TUM or KITTI trajectory has for the nodes."""
         if self._is_bag():
             return self.graph().store.poses()
         blocks = text_blocks(self.path)
         first = next(blocks, b"")
         if first:  # Put it back: standard input cannot be read twice.
             blocks = chain([first], blocks)
+        if is_kitti(first):
+            return read_kitti(self.path, blocks, list(graph.store.rows), graph.stamps)
         if is_tum(first):
             return read_tum(self.path, blocks, list(graph.store.rows), graph.stamps, self._warn)
         return self._graph_of_text(blocks).store.poses()

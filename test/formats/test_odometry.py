@@ -18,15 +18,16 @@ from odometry_drives import (
     samples,
 )
 
+from rcd_ros import simulate
 from rcd_ros.errors import InputError
 from rcd_ros.formats.odometry import stamped
 from rcd_ros.formats.odometry.continuity import Continuity
 from rcd_ros.formats.odometry.correction import Correction
 from rcd_ros.formats.odometry.keyframes import Keyframer
-from rcd_ros.formats.odometry.motion import lever_arm_jacobian
 from rcd_ros.formats.odometry.samples import sample_of_bytes
 from rcd_ros.geometry import quaternions
-from rcd_ros.geometry.poses import Pose, compose, invert
+from rcd_ros.geometry.lever_arm import lever_arm_jacobian
+from rcd_ros.geometry.poses import Pose, compose, invert, pose_of_row
 from rcd_ros.graph import noise
 from rcd_ros.graph.edge_builder import EdgeBuilder
 from rcd_ros.graph.pose_graph import PoseGraph
@@ -216,6 +217,7 @@ REST = TRUTH[100:200]
 BREAKS = {
     "reset to its origin": samples(from_origin(REST), 100),
     "was reset to its origin at 1712346678": samples(from_origin(REST), 20_000),
+    "was reset to its origin at 1712346679": samples(from_origin(REST)[5:], 20_020),
     "jumped by 3": samples(moved(REST, pose(z=3.0)), 100),
     "and 1.5 rad": samples([compose(each, pose(yaw=1.5)) for each in REST], 100),
     "ran backwards, from 1712345682.95 to 1712345628.0": samples(REST, -1000),
@@ -254,12 +256,18 @@ def jittered(stream):
     ]
 
 
+def town(count):
+    drive = simulate.drive(count)
+    return list(map(pose_of_row, np.hstack([drive.truth_positions, drive.truth_xyzw])))
+
+
 ORDINARY = {
     "through the origin": samples(from_origin(hilly_circle(700))),
     "a car at 10 Hz": samples(straight(50, 3.5), period_ns=100_000_000),
     "a car that starts": samples([pose(5 + 0.02 * k * k) for k in range(100)]),
     "one sample in five seconds": samples(straight(30, 4.0), period_ns=5_000_000_000),
     "stamps in bursts": jittered(samples([pose(5 + 0.02 * k * k) for k in range(100)])),
+    "a town, with a pose every 5 m at 100 Hz": samples(town(500), period_ns=10_000_000),
     "lost messages": samples(straight(200, 1.0))[:50] + samples(straight(200, 1.0))[60:],
     "a pose that is renewed seldom": samples([pose(5 + 0.8 * (k // 8)) for k in range(99)]),
     "a constant placeholder": [with_variance(each, 1e6) for each in samples(TRUTH)],
@@ -273,7 +281,7 @@ def test_ordinary_motion_is_no_break(name):
 
 
 def test_a_robot_faster_than_any_limit_costs_one_break():
-    assert Mapping(samples(straight(50, 20.0))).segments == 2
+    assert Mapping(samples(straight(50, 50.0))).segments == 2
 
 
 def test_a_sample_out_of_order_is_left_out_and_breaks_nothing():

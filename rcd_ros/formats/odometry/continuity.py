@@ -35,10 +35,14 @@ _JUMP_ANGLE = 0.5  # rad
 _ACCELERATION = 20.0  # m/s^2
 _MOST_SPEED_GAINED = 10.0  # m/s
 _MOST_TURN_RATE_GAINED = 6.0  # rad/s
-_UNKNOWN_SPEED = 40.0  # m/s. The first step of all may be this fast.
+_CURVATURE = 0.2  # rad/m. A long step may lead round a corner, whatever its stamps say.
+# The first step of all has none to go by. If it is a jump, it misplaces no more than one sample.
+_FIRST_STEP = 20.0  # m
+_UNKNOWN_SPEED = 40.0  # m/s
 
-# A sample this near to the origin, in metres, is a reset if it took a leap to get there.
-_AT_ORIGIN = 0.05
+# A sample this near to the origin is a reset, if it took a leap to get there.
+_AT_ORIGIN = 0.05  # m
+_AT_ORIGIN_SHARE = 0.1  # Of the leap. We may have missed the first moments after a reboot.
 _UNTURNED = 0.01  # rad
 _LEAST_LEAP = 0.1  # m or rad
 _RESET_VARIANCE = 9999.0  # RTAB-Map's sign for "this pose has nothing to do with the last one".
@@ -154,7 +158,7 @@ class Continuity:
     def _leaps_to_origin(self, pose: Pose, step: _Step) -> bool:
         """Time plays no part: a robot that was switched off may have been anywhere before."""
         distance, angle = distance_and_angle(IDENTITY_POSE, pose)
-        if distance > _AT_ORIGIN or not self._steps:
+        if distance > max(_AT_ORIGIN, _AT_ORIGIN_SHARE * step.distance) or not self._steps:
             return False
         longest = self._longest_steps()
         moved_there = step.distance > _LEAST_LEAP + _STEP_GROWTH * longest.distance
@@ -165,16 +169,14 @@ class Continuity:
         if step.distance <= _JUMP_DISTANCE and step.angle <= _JUMP_ANGLE:
             return False
         seconds = step.seconds
-        if self._steps:
-            longest, mean = self._longest_steps(), self._mean_step()
-            periods = seconds / mean.seconds if mean.seconds else 0.0
-            distance = _STEP_GROWTH * max(longest.distance, periods * mean.distance)
-            angle = _STEP_GROWTH * max(longest.angle, periods * mean.angle)
-        else:
-            distance = _UNKNOWN_SPEED * seconds
-            angle = 0.0
+        if not self._steps:
+            return step.distance > _FIRST_STEP + _UNKNOWN_SPEED * seconds
+        longest, mean = self._longest_steps(), self._mean_step()
+        periods = seconds / mean.seconds if mean.seconds else 0.0
+        distance = _STEP_GROWTH * max(longest.distance, periods * mean.distance)
+        angle = _STEP_GROWTH * max(longest.angle, periods * mean.angle)
         distance += seconds * min(_ACCELERATION * seconds / 2.0, _MOST_SPEED_GAINED)
-        angle += seconds * _MOST_TURN_RATE_GAINED
+        angle += seconds * _MOST_TURN_RATE_GAINED + _CURVATURE * step.distance
         return step.distance > _JUMP_DISTANCE + distance or step.angle > _JUMP_ANGLE + angle
 
     def _repeats_jump(self, last: Pose, pose: Pose) -> bool:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rcd_ros.formats.odometry.keyframes import Keyframe
-from rcd_ros.formats.odometry.motion import lever_arm_jacobian
 from rcd_ros.geometry import quaternions
+from rcd_ros.geometry.lever_arm import lever_arm_jacobian
 from rcd_ros.geometry.poses import IDENTITY_POSE, Pose, compose, invert
 from rcd_ros.geometry.vectors import Vector
 from rcd_ros.runtime.jit import Array

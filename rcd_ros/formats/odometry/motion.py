@@ -36,14 +36,3 @@ def interpolated(first: Pose, second: Pose, share: float) -> Pose:
     """`interpolated_rows` for one pair."""
     rows = np.array([(*pose.translation, *pose.quaternion_xyzw) for pose in (first, second)])
     return pose_of_row(interpolated_rows(rows[:1], rows[1:], np.array([share]))[0])
-
-
-def lever_arm_jacobian(lever_arm: Array) -> Array:
-    """How the error of a pose shows at a point that it carries, the (3,) `lever_arm` away.
-
-    Errors are along the world's axes, translation first:    J = [[I, -[d]x], [0, I]]
-    """
-    x, y, z = lever_arm
-    jacobian = np.eye(6)
-    jacobian[:3, 3:] = [[0.0, z, -y], [-z, 0.0, x], [y, -x, 0.0]]
-    return jacobian

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.formats.odometry.motion import lever_arm_jacobian
 from rcd_ros.formats.odometry.samples import Sample
+from rcd_ros.geometry.lever_arm import lever_arm_jacobian
 from rcd_ros.graph.noise import FULL_WIDTH
 from rcd_ros.graph.weights import LEAST_PLACEHOLDER
 from rcd_ros.runtime.jit import Array

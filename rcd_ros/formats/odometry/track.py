@@ -50,10 +50,12 @@ class Track:
 
     Attributes:
         frames: The odometry's own frame and the body's, as the newest sample names them.
+        moves: Counts the samples that say more than that the robot still stands.
     """
 
     def __init__(self) -> None:
         self.frames = ("", "")
+        self.moves = 0
         self._finished = _SpanArchive()
         self._open = bytearray()  # The newest keyframe's span.
         # By keyframe, the stamps at which its span begins and ends.
@@ -94,6 +96,8 @@ class Track:
         row = _row_of(sample)
         if self._ends_twice_with(row[_STAMP_SIZE:]):  # Standing still needs its start and its end.
             del self._open[-_ROW.size :]
+        else:
+            self.moves += 1
         self._open += row
         self._last_ns[-1] = sample.stamp_ns
         if len(self._open) > _MOST_ROWS * _ROW.size:

@@ -28,6 +28,7 @@ _SCHEMA = (
 # against the wear of a flash disk.
 _LEAST_PAUSE = 0.25  # seconds
 _BYTES_PER_SECOND = 32_000
+_PAUSE_WHILE_STANDING = 30.0  # seconds that are added while only the stamp changes
 
 Statement = tuple[str, tuple]  # SQL, with its values
 
@@ -75,6 +76,7 @@ class OdometryWriter:
     def __init__(self, keyframes: int = 0) -> None:
         self._keyframes = keyframes
         self._newest_ns: int | None = None  # The stamp of the last sample that it wrote.
+        self._moves = 0  # The track's count at that time.
         self._summary: tuple = ()
         self._due_at = 0.0  # time.monotonic()
 
@@ -89,7 +91,8 @@ class OdometryWriter:
             values = text, zlib.crc32(text.encode())
             statements.append(("INSERT OR REPLACE INTO odometry VALUES (0, ?, ?)", values))
         has_new_samples = track.newest_ns != self._newest_ns
-        is_due = every_sample or time.monotonic() >= self._due_at
+        extra_pause = _PAUSE_WHILE_STANDING if track.moves == self._moves else 0.0
+        is_due = every_sample or time.monotonic() >= self._due_at + extra_pause
         if len(track) > self._keyframes or (has_new_samples and is_due):
             statements += self._span_statements(track)
         return statements
@@ -99,6 +102,7 @@ class OdometryWriter:
         spans = {k: track.span(k) for k in range(max(self._keyframes - 1, 0), len(track))}
         self._keyframes = len(track)
         self._newest_ns = track.newest_ns
+        self._moves = track.moves
         pause = max(_LEAST_PAUSE, len(spans[len(track) - 1]) / _BYTES_PER_SECOND)
         self._due_at = time.monotonic() + pause
         return [
