@@ -88,6 +88,22 @@ def test_kitti_lines_are_the_matrices_of_the_tum_lines(tmp_path, name):
         np.testing.assert_allclose(kitti, expected.reshape(3, 12), atol=1e-12)
 
 
+def test_certify_reads_kitti_files(tmp_path):
+    graph, poses = file_of(tmp_path, STRETCHED), tmp_path / "out.kitti"
+    rcd("solve", graph, "-o", poses)
+    assert rcd_json("certify", graph, "--poses", poses)["status"] == "certified"
+    lines = poses.read_text().splitlines(keepends=True)
+    for last, says in [
+        ("", "3 poses for 4 nodes"),
+        ("1 0 0\n", "out.kitti:4: a KITTI line has 12"),
+        ("2 0 0 0 0 2 0 0 0 0 2 0\n", "out.kitti:4: this is no rotation"),
+        ("1 0 0 nan 0 1 0 0 0 0 1 0\n", "out.kitti:4:"),
+    ]:
+        poses.write_text("".join([*lines[:3], last]))
+        status, _, err = rcd("certify", graph, "--poses", poses)
+        assert status == 2 and says in err
+
+
 @pytest.fixture
 def stamped_bag(tmp_path):
     """Nodes 0 to 2, at 100, 101 and 102 s. Each has turned by `sm.TURN` from the one before."""

@@ -1,7 +1,10 @@
 """The node over real DDS, given plain odometry for edges, or attitudes that are wrong."""
 
+import sys
+
 import numpy as np
-from live import edge_message, yaw  # skips without ROS
+from graph_text import SQUARE
+from live import PATIENCE, edge_message, yaw  # skips without ROS
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu
 
@@ -42,3 +45,13 @@ def test_an_attitude_waits_for_its_keyframe_and_another_frame_is_named(live):
     live.until(lambda: orientations and abs(orientations[-1].transforms[1].rotation.z) > 0.7)
     publisher.publish(attitude("xsens", yaw(0)))
     live.report(saying("'xsens'", "no keyframe"), nodes=2, level="warn")
+
+
+def test_play_says_that_it_leaves_out_position_priors(live):
+    graph = live.folder / "fixes.g2o"
+    graph.write_text(SQUARE + "EDGE_PRIOR_SE2_XY 0 5 5 1 0 1\n")
+    live.start()
+    play = [sys.executable, "-m", "rcd_ros", "play", graph, "--namespace", live.namespace]
+    assert live.run(*play).wait(PATIENCE) == 0
+    assert "cannot carry position priors" in live.log
+    live.report(edges=4)
