@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from commands import rcd, rcd_json
 from odometry_drives import (
+    PERIOD_NS,
+    START_NS,
     Closure,
     at,
     closure,
@@ -65,6 +67,12 @@ def test_perfect_data_has_no_cost_across_a_reset_and_with_gravity(command, tmp_p
     assert largest_distance(rows, samples(level)) < 1e-6
     (warning,) = report["warnings"]
     assert "was reset to its origin at 1712345688.0 s" in warning
+
+
+def test_a_simulation_that_starts_at_time_zero_keeps_its_stamps(tmp_path):
+    bag = write_bag(tmp_path / "bag", samples(TRUTH[:25], first=-START_NS // PERIOD_NS))
+    report, rows = trajectory("solve", bag, tmp_path, "--odom-topic", "/odom")
+    assert (rows[:, 0].tolist(), report["warnings"]) == ([0.0, 0.5, 1.0], [])
 
 
 def test_what_is_left_out_is_told(tmp_path):

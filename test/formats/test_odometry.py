@@ -174,6 +174,15 @@ def test_a_closure_waits_for_the_odometry_even_before_the_first_sample():
     assert mapping.keyframer.stamps.awaited_ns is None
 
 
+def test_a_stamp_of_another_clock_is_refused_at_once():
+    mapping = Mapping(samples(TRUTH[:21], first=-START_NS // PERIOD_NS))
+    assert mapping.close(Closure("@0", at(0), pose())).refused == 1
+    assert (
+        "1712345678.0 s is outside the recorded odometry, which runs from 0.0 to 1.0 s"
+        in (mapping.warnings[0])
+    )
+
+
 def test_when_too_many_wait_those_furthest_ahead_are_refused(monkeypatch):
     monkeypatch.setattr(stamped, "_MOST_WAITING", 1)
     mapping = Mapping(samples(TRUTH[:10]))

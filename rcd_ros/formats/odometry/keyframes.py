@@ -26,6 +26,7 @@ from rcd_ros.graph.records import ODOMETRY, Edges, GraphChange
 from rcd_ros.settings import Settings
 
 _ROUNDING = 1e-9  # Ten steps of 0.1 m make a metre, and a robot that moves less stands still.
+_TIME_ZERO = 1e-12  # To the graph, a stamp of 0 is none. This one is written as 0.
 _MOST_STEPS_IN_GAP = 100.0  # An edge weighed as more would count as one without a translation.
 
 
@@ -157,7 +158,7 @@ class Keyframer:
 
 
 def _seconds(sample: Sample) -> float:
-    return float(to_seconds(*split_nanoseconds(sample.stamp_ns)))
+    return float(to_seconds(*split_nanoseconds(sample.stamp_ns))) or _TIME_ZERO
 
 
 def _gap_warning(last: Sample, sample: Sample) -> str:

@@ -37,6 +37,8 @@ _STAMP = re.compile(r"@(\d{1,10}(\.\d*)?([eE][-+]?\d{1,2})?)")
 _LATEST_NS = 2**31 * NANOSECONDS_PER_SECOND  # `sec` is an int32.
 
 _MOST_WAITING = 100_000  # About 100 MB. Beyond that, those furthest ahead are refused.
+# A stamp that is further ahead than this is of another clock, as wall time is beside simulated.
+_LONGEST_WAIT_NS = 7 * 24 * 3600 * NANOSECONDS_PER_SECOND
 # Once time has run backwards, a stamp that is ahead of the odometry may be in an earlier pass too.
 # Up to this far ahead, its message has overtaken the odometry's, and it waits. Any further, and it
 # means the earlier pass, as in a closure that joins the two.
@@ -151,11 +153,13 @@ class StampResolver:
         return not len(self._track) or stamp_ns > self._track.newest_ns + STAMP_TOLERANCE_NS
 
     def _must_wait_for(self, stamp_ns: int) -> bool:
+        track = self._track
+        if not len(track):
+            return True
         if not self._is_ahead(stamp_ns):
             return False
-        if not self._track.covers(stamp_ns):
-            return True
-        return stamp_ns <= self._track.newest_ns + _LONGEST_OVERTAKING_NS
+        longest_ns = _LONGEST_OVERTAKING_NS if track.covers(stamp_ns) else _LONGEST_WAIT_NS
+        return stamp_ns <= track.newest_ns + longest_ns
 
     def _carried(self, node: NodeId) -> tuple[NodeId, Pose]:
         """The node that stands for this name, and the offset `A` from it."""
