@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Engine:
 
         With a budget and new edges, converged means within 1e-4 of the lowest cost in the basin.
         """
-        if budget is not None and not budget >= 0.0:
+        if budget is not None and not _is_seconds(budget):
             raise InputError(f"budget must be None or seconds from 0 up, not {budget!r}")
         return self._update(budget, polish=budget is None or not self._has_new_edges)
 
@@ -117,6 +118,13 @@ class Engine:
         else:
             return False
         return True
+
+    def restart_descent(self) -> None:
+        """Have the next update factor the graph anew, and not carry its work over the changes.
+
+        That is slower, but does without the kernels for rank-one updates while they are compiled.
+        """
+        self._estimate.restart_descent()
 
     def report(self) -> Report:
         """The state of things, in O(1)."""
@@ -192,7 +200,8 @@ class Engine:
     def merge(self, job: Certification) -> bool:
         """Combine a finished `job` with the changes made since. True if anything changed."""
         estimate = self._estimate
-        if job.owner is not estimate or job.outcome is None:
+        is_ours = isinstance(job, Certification) and job.owner is estimate
+        if not is_ours or job.outcome is None:
             raise InputError("merge takes a certification of this averager that has run to its end")
         self._reconnect()
         if job.review is None or self._gate is None:
@@ -263,3 +272,11 @@ class Engine:
         """Where removals have cut the graph, let rejected edges join it again."""
         if self._gate:
             self._gate.reconnect()
+
+
+def _is_seconds(budget: Any) -> bool:
+    """Whether it is a single number from 0 up."""
+    if isinstance(budget, np.ndarray) and budget.shape == ():
+        budget = budget.item()
+    is_number = isinstance(budget, (float, Real))  # `float` is the quick test.
+    return is_number and bool(budget >= 0.0)

@@ -252,6 +252,11 @@ class Estimate:
         if excess_tolerance == 0.0 and self._phase is EstimatePhase.ROUGH and not self.busy:
             self.descent.reopen()
 
+    def restart_descent(self) -> None:
+        """Drop the pass that is under way, and the factor. The rotations stay."""
+        self._interrupt()
+        self.descent.preconditioner.reset()
+
     def sweep(self) -> None:
         """RCD steps from the changed edges outwards."""
         seeds = list(dict.fromkeys(self.seeds))  # Each once, in order.

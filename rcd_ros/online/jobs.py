@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from rcd_ros.errors import InputError
 from rcd_ros.graph.copying import take_snapshot
 from rcd_ros.graph.network import Graph
 from rcd_ros.graph.snapshot import Snapshot
@@ -52,6 +53,8 @@ class Certification:
 
     def run(self, pause: Callable[[], object] | None = None) -> None:
         """Prove, and escape if need be. `pause` is called between slices; it may sleep or raise."""
+        if pause is not None and not callable(pause):
+            raise InputError(f"pause must be None or a function without arguments, not {pause!r}")
         kept, start = self.snapshot.kept, self._start
         if self.review is not None:
             finish(self.review.run(), pause)

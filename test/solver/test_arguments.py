@@ -144,3 +144,18 @@ print(*loaded() - before, end="")"""
 def test_the_solver_imports_no_ros():
     code = "import sys, rcd_ros; rcd_ros.solve, rcd_ros.Averager; print('rclpy' in sys.modules)"
     assert python(code) == "False\n"
+
+
+def test_wrong_kinds_of_arguments_to_an_averager_raise_our_error():
+    averager = Averager()
+    for node in range(3):
+        averager.add_edge(node, (node + 1) % 3, TURN)
+    for budget in ("1", np.ones(2), [0.1], 1j, np.nan, -1):
+        with pytest.raises(InputError, match="budget"):
+            averager.update(budget)
+    for budget in (1, np.float32(0.5), np.array(0.5)):
+        assert averager.update(budget).edges == 3
+    with pytest.raises(InputError, match="merge takes a certification"):
+        averager.merge(None)
+    with pytest.raises(InputError, match="pause"):
+        averager.certification().run(pause=5)

@@ -38,9 +38,7 @@ class Point(NamedTuple):
     gradient: Array  # (3 n,)
     costs: Array  # (m,) of each edge, or empty where no local change will come.
     total: Array  # (2,) the cost as `high + low`, so that taking a term out leaves no trace.
-    changed: (
-        Array  # (1 + n,) a count, then the nodes whose gradient a local change has changed_count.
-    )
+    changed: Array  # (1 + n,) a count, then the nodes whose gradient a local change has altered.
     listed: Array  # (n,) whether a node is among those.
     prior_information: Array  # The graph's, which has no rows if it has no priors.
 

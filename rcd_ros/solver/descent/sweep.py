@@ -141,7 +141,7 @@ def sweep_outwards(
     """Take the RCD step at the first `size` nodes of the queue, and outwards from there.
 
     A step that gains over `least_gain` queues its neighbours. The steps read at most `work`
-    half-edges in all, so they pass by a hub. The point's cost and gradient follow, as local
+    half-edges in all, so they skip a hub. The point's cost and gradient follow, as local
     changes. Returns the fall in cost.
     """
     ends, _, _, start, degree, halves = links
