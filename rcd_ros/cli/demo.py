@@ -54,14 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from rcd_ros.runtime.warmup import warm_up
+    from rcd_ros.cli.compile import compile_all
 
     require_ros()
     simulation = drive(_KEYFRAMES, sigma=_SIGMA)
     edges = _edges(simulation)
     closures = np.count_nonzero(~simulation.odometry)
     print(f"A simulated drive: {_KEYFRAMES:,} keyframes, {closures:,} loop closures.", flush=True)
-    warm_up(console.note)  # Compiling here, once, leaves the node only the cache to load.
+    compile_all(console.note)  # That leaves the node and the player only the cache to load.
     before = _odometry_alone(simulation)
     after, reports = _drive_the_node(before, edges)
     truth = _truth(simulation)

@@ -12,19 +12,21 @@ The key is a hash of all that the code depends on: sources, signature, versions 
 Each file appears whole, by a rename, and the code before its index. Two processes that save one
 entry write different code files, and the index names either. An entry that does not match its
 checksum counts as missing, so it is compiled again and written over.
+
+A process that misses an entry claims it (claims.py), so that others wait and do not compile it too.
 """
 
 from __future__ import annotations
 
+import glob
 import hashlib
 import os
 import pickle
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,23 +35,16 @@ import numba
 from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 
+from rcd_ros.runtime.claims import Claims
+from rcd_ros.runtime.notice import report_miss
 from rcd_ros.runtime.sources import source_digest
 
 _HASH_DIGITS = 20  # Hexadecimal, of a key or a checksum. An accidental match is one in 10^24.
 
-
-@dataclass
-class Activity:
-    """What this process has done with the cache, as the names of entries."""
-
-    loaded: set[str] = field(default_factory=set)
-    saved: set[str] = field(default_factory=set)
-    damaged: set[str] = field(default_factory=set)
-    unsaved: dict[str, str] = field(default_factory=dict)  # With the cause.
-
-
-activity = Activity()
+used: set[str] = set()  # The entries that this process has asked for.
+unsaved: dict[str, str] = {}  # Those that it has compiled and could not save, with the cause.
 
 
 class Folders(NamedTuple):
@@ -100,78 +95,117 @@ def _is_writable(folder: Path) -> bool:
 
 
 class KernelCache(NullCache):
-    """The entries of one kernel. Its numba dispatcher calls the two public methods."""
+    """The entries of one kernel. Its numba dispatcher calls the two methods."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._kernel_name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._sources = source_digest(function.__module__)
+        self._function = function
+        source_digest(function.__module__)  # Read the text now, as Python has. It may be edited.
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """The compiled kernel for this signature, or None if it has to be compiled."""
+        """The compiled kernel for this signature, or None if this process is to compile it."""
+        entry = entry_name(self._function, sig)
+        used.add(entry)
+        code = _find(entry)
+        if code is None:
+            report_miss(can_save=folders().writable is not None)
+            claims().wait_and_take(entry)
+            code = _find(entry)  # Whoever had the claim has probably saved it.
+            if code is None:
+                return None
+            claims().release(entry)
         target_context.refresh()
-        entry = self._entry(sig, target_context)
-        for folder in folders().readable:
-            code = _read(folder, entry)
-            if code is not None:
-                activity.loaded.add(entry)
-                result_type: Any = CompileResult
-                return result_type._rebuild(target_context, *pickle.loads(code))
-        return None
+        result_type: Any = CompileResult
+        return result_type._rebuild(target_context, *pickle.loads(code))
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Save what has just been compiled, if that can be done."""
-        entry = self._entry(sig, cres.target_context)
+        entry = entry_name(self._function, sig)
         folder = folders().writable
         if cres.library.has_dynamic_globals:
-            activity.unsaved[entry] = "the code holds an address of this process"
+            unsaved[entry] = "the code holds an address of this process"
         elif folder is None:
-            activity.unsaved[entry] = "no folder is writable"
+            unsaved[entry] = "no folder is writable"
         else:
             try:
                 _write(folder, entry, serialize.dumps(cres._reduce()))
-                activity.saved.add(entry)
             except OSError as error:
-                activity.unsaved[entry] = error.strerror or str(error)
+                unsaved[entry] = error.strerror or str(error)
+        claims().release(entry)
 
-    def _entry(self, signature: Any, target_context: Any) -> str:
-        argument_types, _ = sigutils.normalize_signature(signature)
-        config: Any = numba.config
-        key = (
-            self._sources,
-            [str(argument_type) for argument_type in argument_types],
-            (sys.implementation.cache_tag, numba.__version__),
-            (config.OPT, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT),
-            target_context.codegen().magic_tuple(),  # The processor and its features.
-        )
-        return f"{self._kernel_name}-{_hash(repr(key).encode())}"
+
+def entry_name(function: Callable[..., Any], signature: Any) -> str:
+    """`<module>.<kernel>-<key>`."""
+    argument_types, _ = sigutils.normalize_signature(signature)
+    config: Any = numba.config
+    key = (
+        source_digest(function.__module__),
+        [str(argument_type) for argument_type in argument_types],
+        (sys.implementation.cache_tag, numba.__version__),
+        (config.OPT, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT),
+        cpu_target.target_context.codegen().magic_tuple(),  # The processor and its features.
+    )
+    module = function.__module__.rpartition(".")[2]
+    return f"{module}.{function.__name__}-{_hash(repr(key).encode())}"
+
+
+def holds(entry: str) -> bool:
+    """Whether the entry is in the cache, and sound."""
+    return _find(entry) is not None
+
+
+def folders_of(entries: Collection[str]) -> list[Path]:
+    """The folders that hold any of these entries."""
+    return [folder for folder in folders().readable if any(_read(folder, x) for x in entries)]
+
+
+def remove_damaged() -> int:
+    """Remove the entries that do not match their checksum. Returns how many there were."""
+    folder = folders().writable
+    if folder is None:
+        return 0
+    entries = [index.stem for index in folder.glob("*.nbi")]
+    damaged = [entry for entry in entries if _read(folder, entry) is None]
+    for entry in damaged:
+        for path in folder.glob(f"{glob.escape(entry)}.*"):
+            with suppress(OSError):
+                _remove(path)
+    return len(damaged)
+
+
+@cache
+def claims() -> Claims:
+    """The claims of all processes that write to the same folder."""
+    return Claims(folders().writable)
 
 
 def _hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:_HASH_DIGITS]
 
 
+def _find(entry: str) -> bytes | None:
+    codes = (_read(folder, entry) for folder in folders().readable)
+    return next(filter(None, codes), None)
+
+
 def _read(folder: Path, entry: str) -> bytes | None:
     """The entry's code, or None if it is missing or damaged."""
-    index = folder / f"{entry}.nbi"
-    if not os.path.lexists(index):
-        return None
-    with suppress(OSError, ValueError):  # ValueError: the index holds no name of a file.
-        checksum = index.read_text("ascii")
+    try:
+        checksum = (folder / f"{entry}.nbi").read_text("ascii")
         code = (folder / f"{entry}.{checksum}.nbc").read_bytes()
-        if _hash(code) == checksum:
-            return code
-    activity.damaged.add(entry)
-    return None
+    except (OSError, ValueError):  # ValueError: the index holds no part of a file's name.
+        return None
+    return code if _hash(code) == checksum else None
 
 
 def _write(folder: Path, entry: str, code: bytes) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It may have been cleared away.
-    if entry in activity.damaged:
-        for remnant in folder.glob(f"{entry}.*"):
-            _remove(remnant)
+    index = folder / f"{entry}.nbi"
+    if index.exists() and _read(folder, entry) is None:
+        for damaged in folder.glob(f"{glob.escape(entry)}.*"):
+            _remove(damaged)
     checksum = _hash(code)
     _replace(folder / f"{entry}.{checksum}.nbc", code)
-    _replace(folder / f"{entry}.nbi", checksum.encode())
+    _replace(index, checksum.encode())
 
 
 def _replace(path: Path, content: bytes) -> None:

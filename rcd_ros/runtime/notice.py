@@ -1,37 +1,27 @@
-"""Tells the user that a wait is for the compiler."""
+"""Tells the program when a kernel is not in the cache, so that it can explain the wait."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any
-
-from numba.core import event
 
 COMPILE_NOTICE = "Compiling the solver for this machine. This happens once, in under a minute."
+_NOTICE_WITHOUT_CACHE = (
+    "Compiling the solver for this machine. This happens at every start, because no folder for "
+    "compiled code is writable; set NUMBA_CACHE_DIR to your own."
+)
+
+_notify: Callable[[str], object] | None = None
 
 
-def on_compile(notify: Callable[[str], object]) -> None:
-    """Have `notify(text)` called once, if a kernel turns out not to be in the cache."""
-    _listener().tell = notify
+def on_compile(notify: Callable[[str], object] | None) -> None:
+    """Have `notify(text)` called once, before the first wait for the compiler. None cancels it."""
+    global _notify
+    _notify = notify
 
 
-class _CompileListener(event.Listener):
-    tell: Callable[[str], object] | None = None
-
-    def on_start(self, started: Any) -> None:
-        is_ours = started.data["dispatcher"].py_func.__module__.startswith("rcd_ros.")
-        if is_ours and self.tell is not None:
-            tell = self.tell
-            self.tell = None
-            tell(COMPILE_NOTICE)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-@cache
-def _listener() -> _CompileListener:
-    listener = _CompileListener()
-    event.register("numba:compile", listener)
-    return listener
+def report_miss(can_save: bool) -> None:
+    """The cache calls this for each kernel that it lacks."""
+    notify = _notify
+    if notify is not None:
+        on_compile(None)
+        notify(COMPILE_NOTICE if can_save else _NOTICE_WITHOUT_CACHE)

@@ -1,7 +1,9 @@
 """Loads kernels from the cache, or compiles them, before they are needed against a deadline.
 
 A kernel is compiled for the types of its arguments. The sure way to get those right is to use it.
-So each `Stage` takes a tiny graph through one part of the package.
+So each `Stage` takes a tiny graph through one part of the package. None of them writes a file.
+
+parallel_warmup.py runs the same stages with the help of other processes.
 """
 
 from __future__ import annotations
@@ -9,10 +11,9 @@ from __future__ import annotations
 import gc
 import zlib
 from collections.abc import Callable
-from enum import Enum
+from enum import Enum, auto
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -20,10 +21,10 @@ from rcd_ros.geometry.poses import IDENTITY_POSE
 from rcd_ros.geometry.quaternions import IDENTITY, Quaternion, exp
 from rcd_ros.graph.copying import take_snapshot
 from rcd_ros.graph.edge_builder import EdgeBuilder
-from rcd_ros.graph.network import Graph
+from rcd_ros.graph.edge_index import find
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import UNMARKED, Edges, GraphChange
+from rcd_ros.graph.records import UNMARKED, Edge, Edges, GraphChange
 from rcd_ros.graph.repeats import NO_TRANSLATION, digest_of_edge
 from rcd_ros.graph.store import Store
 from rcd_ros.online.estimate import Estimate
@@ -32,35 +33,42 @@ from rcd_ros.runtime.jit import RUNS_AS_PYTHON
 from rcd_ros.runtime.notice import on_compile
 from rcd_ros.runtime.slices import advance, finish
 from rcd_ros.settings import Settings
-from rcd_ros.solver.batch import solve
+from rcd_ros.solver.batch import solve, solve_snapshot
 from rcd_ros.solver.descent.lbfgs import Lbfgs
 from rcd_ros.solver.descent.preconditioner import Diagonal
+from rcd_ros.solver.intake import take_in
 from rcd_ros.solver.poses.estimate import PoseEstimate
 from rcd_ros.sparse.dissection import dissection_order
 
 _SMALL_ROTATION = exp(0.01, 0.02, 0.03)
 _UP = (0, 0, 1)
+_DRIVE_LENGTH = 12  # Keyframes: enough for the closure gate to review, and then to test an edge.
 
 
 class Stage(Enum):
-    """The parts of the warm-up, each named after what needs its kernels."""
+    """The parts of the warm-up, in the order in which a node is likely to need them."""
 
-    UPDATES = "adding, withdrawing and updating"
-    KEYFRAMES = "whole poses, keyframe by keyframe"
-    ROBUST = "finding false loop closures"
-    BATCH = "solving and certifying a whole graph"
-    GRAPH_FILES = "reading and writing graph files"
-    STATE_FILE = "reading the state file"
+    LOOPS = auto()  # Adding edges, and a descent that nothing disturbs.
+    KEYFRAMES = auto()  # Edges with their noise, and poses by dead reckoning.
+    INCREMENTAL = auto()  # Carrying a descent and its factor over a change of the graph.
+    POSITIONS = auto()  # The linear solve for positions, and the look at the residuals.
+    PRIORS = auto()  # Gravity and orientation priors, online.
+    WITHDRAWALS = auto()  # Taking back edges and nodes.
+    LARGE_GRAPHS = auto()  # Nested dissection.
+    ADOPTION = auto()  # Taking over the rotations of a certification or a review.
+    PROOF = auto()  # Solving a whole graph, and certifying it.
+    ROBUST = auto()  # Finding false loop closures.
+    REFINEMENT = auto()  # Refining whole poses, and position fixes.
+    GRAPH_FILES = auto()
+    STATE_FILE = auto()
+    SINGLE_EDGES = auto()  # The calls that only `Averager` makes.
 
 
 _loaded: set[Stage] = set()
 
 
 def warm_up(notify: Callable[[str], object] | None = None) -> None:
-    """Load every kernel. `notify(text)` is called once if that needs compiling.
-
-    Compiling holds the GIL, so a program with deadlines calls this before it starts work.
-    """
+    """Load every kernel, in this thread. `notify(text)` is called once if that needs compiling."""
     if notify is not None:
         on_compile(notify)
     load(*Stage)
@@ -69,8 +77,9 @@ def warm_up(notify: Callable[[str], object] | None = None) -> None:
 
 @cache
 def load_for_updates(robust: bool) -> None:
-    """Load all that an engine's updates can call."""
-    load(Stage.UPDATES)
+    """Load all that an engine's changes and updates can call."""
+    load(Stage.LOOPS, Stage.INCREMENTAL, Stage.SINGLE_EDGES, Stage.PRIORS, Stage.WITHDRAWALS)
+    load(Stage.LARGE_GRAPHS, Stage.ADOPTION)
     if robust:
         load(Stage.ROBUST)
     gc.collect()  # As in `warm_up`.
@@ -82,56 +91,60 @@ def load(*stages: Stage) -> None:
         return
     for stage in stages:
         if stage not in _loaded:
-            _WORK[stage]()
+            WORK[stage]()
             _loaded.add(stage)
 
 
-def _updates() -> None:
-    estimate = Estimate(Store(), "auto")
-    _add_nodes(estimate)
-    _add_and_withdraw_edges(estimate)
-    _add_priors(estimate)
-    _read_and_adopt(estimate)
-    _as_for_large_graphs(estimate.store)
+def is_loaded(stage: Stage) -> bool:
+    """Whether a call of the stage's kernels will not have to wait for them."""
+    return stage in _loaded
 
 
-def _add_nodes(estimate: Estimate) -> None:
-    """Four nodes, in a store that has grown once."""
-    store = estimate.store
-    store.add_nodes(range(4))
+def _loops() -> None:
+    estimate = _triangle()
+    store, descent = estimate.store, estimate.descent
+    finish(descent.refine())
+    estimate.sweep()
+    finish(descent.epoch())
+    estimate.keep_leaves(np.empty(0, np.int64))
+    estimate.orientations(slice(None))
+
+    # A graph this small never calls for these.
     store.grow(len(store.given) + 1, len(store.marks) + 1)
     store.repack()
-    estimate.make_room()
+    finish(Diagonal(store).forward(np.zeros(3 * store.nodes)))
+    direction, old_gradient, new_gradient = np.eye(3)
+    finish(Lbfgs(depth=1).remember(3, 1.0, direction, old_gradient, new_gradient))
 
 
-def _add_and_withdraw_edges(estimate: Estimate) -> None:
-    """Leaves a triangle of the nodes 0 to 2, with some of its edges doubled."""
+def _keyframes() -> None:
+    EdgeBuilder().edge(0, 1, IDENTITY_POSE, print)
+    engine = PoseEngine(Settings(), PoseGraph())
+    engine.apply(GraphChange(_drive()))
+    engine.update(None)
+    engine.poses()
+
+
+def _incremental() -> None:
+    estimate = _triangle()
     descent = estimate.descent
-
-    def add(i: int, j: int, q: Quaternion, may_close: bool = True) -> int:
-        digest = digest_of_edge(q, UNMARKED, NO_TRANSLATION)
-        number, _ = estimate.add(i, j, q, 1.0, digest, UNMARKED, may_close)
-        return number
-
-    for k in range(5):
-        add(k % 3, (k + 1) % 3, exp(0.01 * k, 0.02, 0.03))
-        estimate.sweep()
-        finish(descent.stationary())
-
+    finish(descent.refine())
+    _keep_edge(estimate, 1, 0, IDENTITY)
+    finish(descent.refine())
     epoch = descent.epoch()
     advance(epoch)
-    bridge = add(0, 3, IDENTITY)  # In the midst of a pass, which must then catch up.
+    _keep_edge(estimate, 0, 3, IDENTITY)  # In the midst of a pass, which must then catch up.
     finish(epoch)
 
-    estimate.keep(add(1, 0, IDENTITY, may_close=False))
-    finish(descent.refine())
-    estimate.leave_out(bridge)
-    estimate.keep_leaves(np.empty(0, np.int64))
-    estimate.store.remove_edge(bridge)
-    estimate.remove_node(3)
+
+def _positions() -> None:
+    solution = _replay(Settings()).solution()
+    PoseEstimate.solved(solution)
+    _ = solution.suspects
 
 
-def _add_priors(estimate: Estimate) -> None:
+def _priors() -> None:
+    estimate = _triangle()
     for node in range(2):  # The second finds a factor to update.
         gravity = Priors.of([(node, exp(0.1, 0.0, 0.0), 1.0, False)])
         (number,), _ = estimate.store.add_priors(gravity)
@@ -139,27 +152,39 @@ def _add_priors(estimate: Estimate) -> None:
         finish(estimate.descent.refine())
 
 
-def _read_and_adopt(estimate: Estimate) -> None:
-    estimate.orientation(0)
-    ages = take_snapshot(estimate.store).ages
-    rotations = estimate.orientations(slice(None))
-    finish(estimate.adopt(ages, rotations, anchor=np.zeros(len(ages), int)))
+def _withdrawals() -> None:
+    estimate = _triangle()
+    bridge = _keep_edge(estimate, 0, 3, IDENTITY)
+    estimate.leave_out(bridge)
+    estimate.store.remove_edge(bridge)
+    estimate.remove_node(3)
+    estimate.orientations(slice(None))
 
 
-def _as_for_large_graphs(store: Store) -> None:
-    """The kernels that a graph this small never calls for."""
-    finish(Diagonal(store).forward(np.zeros(3 * store.nodes)))
-    direction, old_gradient, new_gradient = np.eye(3)
-    finish(Lbfgs(depth=1).remember(3, 1.0, direction, old_gradient, new_gradient))
+def _large_graphs() -> None:
+    """No tiny graph fills in so far that it is dissected."""
+    store = _triangle().store
     finish(dissection_order(store, store.nodes, store.edges))
 
 
-def _keyframes() -> None:
-    engine = _replay(Settings())
-    PoseEstimate.solved(engine.pose_estimate().solution)
-    engine.apply(GraphChange(withdrawn=[edge[:2] for edge in engine.graph.edges]))
-    engine.update(None)
-    EdgeBuilder().edge(0, 1, IDENTITY_POSE, print)
+def _proof() -> None:
+    ring = [(k, (k + 1) % 8) for k in range(8)]
+    solve(ring, [_SMALL_ROTATION] * 8, gravity=[(0, _UP), (4, _UP)])
+    wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}  # This takes the staircase.
+    solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
+
+    complete = _complete_graph(14)  # This takes sweeps and the residual bound.
+    rotations = [_SMALL_ROTATION] * len(complete)
+    uneven_weights = [1e-3] + [1.0] * (len(complete) - 1)
+    solve(complete, rotations)
+    solve(complete, rotations, uneven_weights)
+
+
+def _adoption() -> None:
+    estimate = _triangle()
+    ages = take_snapshot(estimate.store).ages
+    adopted = estimate.orientations(slice(None))
+    finish(estimate.adopt(ages, adopted, anchor=np.zeros(len(ages), int)))
 
 
 def _robust() -> None:
@@ -171,30 +196,24 @@ def _robust() -> None:
     _replay(Settings(robust=True))
 
 
-def _batch() -> None:
-    complete = _complete_graph(14)  # Takes sweeps and the residual bound.
-    rotations = [_SMALL_ROTATION] * len(complete)
-    uneven_weights = [1e-3] + [1.0] * (len(complete) - 1)
-    solve(complete, rotations)
-    solve(complete, rotations, uneven_weights)
-
-    ring = [(k, (k + 1) % 8) for k in range(8)]  # Wound up once, it takes the staircase.
-    wound = {k: exp(0.0, 0.0, k * np.pi / 4) for k in range(8)}
-    solve(ring, [IDENTITY] * 8, init="file", orientations=wound, reinitialise=False)
-    solve(ring, [_SMALL_ROTATION] * 8, gravity=[(0, _UP), (4, _UP)])
-
-    graph = Graph(8, np.array(ring), np.tile(IDENTITY, (8, 1)), np.ones(8))
-    finish(dissection_order(graph, graph.nodes, graph.edges))  # No tiny graph fills in so far.
+def _refinement() -> None:
+    triangle = take_in(
+        [(0, 1), (1, 2), (2, 0)],
+        [exp(0.0, 0.0, 2.0)] * 3,
+        None,
+        translations=[(1.0, 0.0, 0.0)] * 3,
+        translation_weights=[1.0] * 3,
+    )
+    PoseEstimate.solved(solve_snapshot(triangle, certify=False), refine=True)
 
 
 def _graph_files() -> None:
-    from rcd_ros.formats import read_graph, write_result  # An `Averager` can spare this import.
+    # An `Averager` can spare these imports.
+    from rcd_ros.formats.decimals import table_text
+    from rcd_ros.formats.g2o.scanner import Scanner
 
-    edges = _drive()
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "drive.g2o")
-        write_result(path, dict.fromkeys(edges.ids, IDENTITY_POSE), edges)
-        read_graph(path, Settings(gravity_from_poses=True))
+    text = table_text("VERTEX_SE2", np.zeros((1, 1), np.uint64), np.zeros((1, 3)))
+    Scanner(Path("warm-up"), [text])
 
 
 def _state_file() -> None:
@@ -205,14 +224,42 @@ def _state_file() -> None:
     codec.read(nodes, codec.StoredRows([], [], []), claims=[])
 
 
+def _single_edges() -> None:
+    estimate = _triangle()
+    store = estimate.store
+    digest = digest_of_edge(IDENTITY, UNMARKED, NO_TRANSLATION)
+    estimate.add(0, 1, IDENTITY, 1.0, digest, UNMARKED, may_close=True)
+    find(store.links, store.index, 0, 1, IDENTITY, 1.0, digest)
+    estimate.orientation(0)
+
+
+def _triangle() -> Estimate:
+    """The nodes 0 to 2 in a loop with some edges doubled. Node 3 is alone."""
+    estimate = Estimate(Store(), "auto")
+    estimate.store.add_nodes(range(4))
+    for k in range(5):
+        _keep_edge(estimate, k % 3, (k + 1) % 3, exp(0.01 * k, 0.02, 0.03))
+    return estimate
+
+
+def _keep_edge(estimate: Estimate, i: int, j: int, q: Quaternion) -> int:
+    """Add an edge to the store and to the estimate. Returns its number."""
+    edge = Edge(i, j, (0.0, 0.0, 0.0), q, None, weight=1.0, translation_weight=1.0)
+    numbers, _ = estimate.store.add_edges(Edges.of([edge]))
+    number = int(numbers[0])
+    estimate.make_room()
+    estimate.keep(number)
+    return number
+
+
 def _complete_graph(nodes: int) -> np.ndarray:
     """The (m, 2) pairs of all nodes."""
     return np.argwhere(np.tri(nodes, k=-1))
 
 
 def _drive() -> Edges:
-    """Odometry along 12 keyframes, each also linked to the one before the last, as they come."""
-    nodes = list(range(12))
+    """The edges of a short drive as they come. Each keyframe is linked to the two before it."""
+    nodes = list(range(_DRIVE_LENGTH))
     pairs = np.array([(j - back, j) for j in nodes for back in (1, 2) if back <= j])
     steps = [(j - i, 0.0, 0.0, *exp(0.0, 0.001 * i, 0.01)) for i, j in pairs.tolist()]
     return EdgeBuilder().edges([*nodes], pairs, np.array(steps)).edges
@@ -226,11 +273,19 @@ def _replay(settings: Settings) -> PoseEngine:
     return engine
 
 
-_WORK: dict[Stage, Callable[[], None]] = {
-    Stage.UPDATES: _updates,
+WORK: dict[Stage, Callable[[], None]] = {
+    Stage.LOOPS: _loops,
     Stage.KEYFRAMES: _keyframes,
+    Stage.INCREMENTAL: _incremental,
+    Stage.POSITIONS: _positions,
+    Stage.PRIORS: _priors,
+    Stage.WITHDRAWALS: _withdrawals,
+    Stage.LARGE_GRAPHS: _large_graphs,
+    Stage.ADOPTION: _adoption,
+    Stage.PROOF: _proof,
     Stage.ROBUST: _robust,
-    Stage.BATCH: _batch,
+    Stage.REFINEMENT: _refinement,
     Stage.GRAPH_FILES: _graph_files,
     Stage.STATE_FILE: _state_file,
+    Stage.SINGLE_EDGES: _single_edges,
 }

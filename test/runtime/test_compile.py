@@ -1,7 +1,8 @@
-"""After `rcd compile` nothing compiles, in any command or in the node."""
+"""After `rcd compile` nothing compiles, in any command or in the node. Both mend the cache."""
 
 import ast
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -90,3 +91,50 @@ def test_the_node(nothing_compiles, live):
         live.estimate(edges=len(drive.pairs), status="certified", positions="solved")
         assert live.call("rcd/save").success
         assert live.stop() == 0
+
+
+@pytest.fixture
+def copy(cache, tmp_path, monkeypatch):
+    """The folder of a copy of the full cache, which child processes use."""
+    shutil.copytree(cache, tmp_path / "copy")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "copy"))
+    return tmp_path / "copy" / "rcd_ros"
+
+
+def empty_the_files(folder, pattern):
+    paths = list(folder.glob(pattern))
+    assert paths
+    for path in paths:
+        path.write_bytes(b"")
+
+
+def rcd(*words, prelude=""):
+    code = f"{prelude}\nimport sys, rcd_ros.cli.main as cli; sys.exit(cli.main())"
+    return subprocess.run(
+        [sys.executable, "-B", "-c", code, *words], capture_output=True, text=True
+    )
+
+
+def test_compile_says_what_it_has_done(copy):
+    empty_the_files(copy, "lbfgs.inner-*.nbi")
+    empty_the_files(copy, "lbfgs.combine-*.nbc")
+    mended = rcd("compile")
+    assert "removed damaged kernels from the cache: 2" in mended.stderr
+    assert mended.stderr.count("Compiling") == 1
+    assert (mended.returncode, mended.stdout.split(" (")[0]) == (
+        0,
+        f"The compiled code is in {copy}",
+    )
+    again = rcd("compile")
+    assert (again.stderr, again.stdout.split(":")[0]) == ("", "Nothing to compile")
+
+
+def test_only_compile_fails_when_nothing_can_be_saved(copy, tmp_path):
+    no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    empty_the_files(copy, "scanner._scan-*")
+    (tmp_path / "square.g2o").write_text(SQUARE)
+    solved = rcd("solve", tmp_path / "square.g2o", prelude=no_room)
+    assert solved.returncode == 0 and "certified" in solved.stdout
+    failed = rcd("compile", prelude=no_room)
+    assert (failed.returncode, failed.stdout) == (2, "")
+    assert "error: 1 of " in failed.stderr and "File too large" in failed.stderr
