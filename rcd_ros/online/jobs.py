@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from rcd_ros.errors import InputError
 from rcd_ros.graph.copying import take_snapshot
 from rcd_ros.graph.network import Graph
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.runtime.slices import Sliced, finish
+from rcd_ros.solver.checks import check_pause
 from rcd_ros.solver.optimise import Outcome, optimise
 from rcd_ros.solver.robust.selection import Selection, select
 
@@ -53,8 +53,7 @@ class Certification:
 
     def run(self, pause: Callable[[], object] | None = None) -> None:
         """Prove, and escape if need be. `pause` is called between slices; it may sleep or raise."""
-        if pause is not None and not callable(pause):
-            raise InputError(f"pause must be None or a function without arguments, not {pause!r}")
+        check_pause(pause)
         kept, start = self.snapshot.kept, self._start
         if self.review is not None:
             finish(self.review.run(), pause)

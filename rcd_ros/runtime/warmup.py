@@ -128,9 +128,9 @@ def _keyframes() -> None:
 def _incremental() -> None:
     estimate = _triangle()
     descent = estimate.descent
-    finish(descent.refine())
+    finish(descent.stationary())  # This leaves a factor, and a forward solve to carry on.
     _keep_edge(estimate, 1, 0, IDENTITY)
-    finish(descent.refine())
+    finish(descent.stationary())
     epoch = descent.epoch()
     advance(epoch)
     _keep_edge(estimate, 0, 3, IDENTITY)  # In the midst of a pass, which must then catch up.

@@ -84,6 +84,8 @@ def test_orientations_that_have_no_effect_are_named():
         ("remove_node", [[0]], {}),
         ("orientation", [None], {}),
         ("certify", [0.1], {}),
+        *(("update", [budget], {}) for budget in ("1", np.ones(2), [0.1], 1j)),
+        ("merge", [None], {}),
     ],
 )
 def test_the_averager_refuses_and_stays_as_it_was(method, arguments, options):

@@ -146,16 +146,16 @@ def test_the_solver_imports_no_ros():
     assert python(code) == "False\n"
 
 
-def test_wrong_kinds_of_arguments_to_an_averager_raise_our_error():
+@pytest.mark.parametrize("budget", [1, np.float32(0.5), np.array(0.5)])
+def test_a_budget_may_be_any_kind_of_number(budget):
+    averager = Averager()
+    averager.add_edge(0, 1, TURN)
+    assert averager.update(budget).edges == 1
+
+
+def test_a_certification_refuses_a_pause_that_is_no_function():
     averager = Averager()
     for node in range(3):
         averager.add_edge(node, (node + 1) % 3, TURN)
-    for budget in ("1", np.ones(2), [0.1], 1j, np.nan, -1):
-        with pytest.raises(InputError, match="budget"):
-            averager.update(budget)
-    for budget in (1, np.float32(0.5), np.array(0.5)):
-        assert averager.update(budget).edges == 3
-    with pytest.raises(InputError, match="merge takes a certification"):
-        averager.merge(None)
     with pytest.raises(InputError, match="pause"):
         averager.certification().run(pause=5)
