@@ -72,13 +72,13 @@ def prior_warnings(snapshot: Snapshot, rotations: Array) -> tuple[str, ...]:
     # Orientations go first: their headings tell more, and one attitude may give both kinds.
     kinds = [kind for kind in (orientations, gravity) if len(kind.nodes)]
     for kind in kinds:
-        if warning := _Trial(snapshot, walk, kind).warning():
+        if warning := _KindCheck(snapshot, walk, kind).warning():
             return (f"the {_noun(kind)} {warning}. {_ADVICE}",)
     return _conflicts(snapshot, walk, kinds)
 
 
-class _Trial:
-    """The priors of one kind, before the edges and the input's poses."""
+class _KindCheck:
+    """Checks the priors of one kind against the edges and against the input's poses."""
 
     def __init__(self, snapshot: Snapshot, walk: Walk, priors: Attitudes) -> None:
         self._snapshot = snapshot
