@@ -24,7 +24,7 @@ from rcd_ros.graph.dead_reckoning import starting_poses
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 from rcd_ros.solver.poses.estimate import PoseEstimate
-from rcd_ros.solver.prior_check import prior_residuals, prior_warnings
+from rcd_ros.solver.prior_check import prior_residuals
 
 if TYPE_CHECKING:
     from rcd_ros import Solution
@@ -58,8 +58,7 @@ class CommandResult:
                 f"the graph has {self.solution.components} components; each is solved in a frame "
                 "of its own, fixed by its first node"
             )
-        of_priors = prior_warnings(self.solution.snapshot, self.solution.solved_rotations)
-        for text in (*of_priors, *self.solution.warnings):
+        for text in self.solution.warnings:
             self.warn(text)
 
     def warn_of_false_closures(self) -> None:

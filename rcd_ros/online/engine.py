@@ -174,7 +174,7 @@ class Engine:
             seconds=self._seconds,
             snapshot=snapshot,
             solved_rotations=rotations,
-            warnings=self.warnings,
+            solver_warnings=self.warnings,
             inlier_scale=self._gate.scale if self._gate else None,
         )
 

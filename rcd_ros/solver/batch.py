@@ -127,8 +127,10 @@ def solve(
     warnings = _unknown_ids(snapshot, orientations)
     if init != "file":
         warnings += _unused_orientations(snapshot)
-    warnings += solution.warnings
-    return replace(solution, warnings=warnings, seconds=time.perf_counter() - began)
+    if translation_weights is not None and translations is None:
+        warnings += ("translation_weights has no effect without translations",)
+    warnings += solution.solver_warnings
+    return replace(solution, solver_warnings=warnings, seconds=time.perf_counter() - began)
 
 
 def solve_snapshot(
@@ -160,7 +162,7 @@ def solve_snapshot(
     outcome = finish(problem.optimise(start, method, certify, seed, reinitialise), pause)
     solution = _solution(snapshot, outcome, kept, began)
     if robust:
-        return replace(solution, inlier_scale=selection.scale, warnings=selection.warnings)
+        return replace(solution, inlier_scale=selection.scale, solver_warnings=selection.warnings)
     return solution
 
 
@@ -185,7 +187,7 @@ def with_fixed_held(solution: Solution, method: str = "auto") -> Solution:
         escapes=solution.escapes + outcome.escapes,
         seconds=solution.seconds + time.perf_counter() - began,
         inlier_scale=solution.inlier_scale,
-        warnings=solution.warnings,
+        solver_warnings=solution.solver_warnings,
     )
 
 
@@ -215,7 +217,7 @@ def certify(
         gravity=gravity,
         priors=priors,
     )
-    return replace(certify_snapshot(snapshot), warnings=_unknown_ids(snapshot, orientations))
+    return replace(certify_snapshot(snapshot), solver_warnings=_unknown_ids(snapshot, orientations))
 
 
 def certify_snapshot(snapshot: Snapshot, fixed_at: Array | None = None) -> Solution:
@@ -255,7 +257,7 @@ def certify_snapshot(snapshot: Snapshot, fixed_at: Array | None = None) -> Solut
         f"the poses turn {moved.sum()} of the vertices that FIX holds, the first being "
         f"{shown(snapshot.ids[moved.argmax()])}, so they do not solve this graph"
     )
-    return replace(solution, optimum=best.cost, warnings=(warning,))
+    return replace(solution, optimum=best.cost, solver_warnings=(warning,))
 
 
 def _unknown_ids(snapshot: Snapshot, orientations: Mapping[Any, Any] | None) -> tuple[str, ...]:

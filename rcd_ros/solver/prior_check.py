@@ -7,7 +7,7 @@ usual mistakes (prior_causes.py) makes them fit much better, too much so for cha
 The input's poses may be in any world frame, so to differ from them is no fault in itself. It gets a
 warning only where a mistake explains the difference, and the edges do not speak against it.
 
-The time is about linear in the graph, and none is spent on a graph without priors.
+The time is about linear in the graph, and none is spent without priors or a second `FIX`.
 """
 
 from __future__ import annotations
@@ -60,21 +60,29 @@ def prior_residuals(snapshot: Snapshot, rotations: Array) -> Array:
 
 
 def prior_warnings(snapshot: Snapshot, rotations: Array) -> tuple[str, ...]:
-    """What is wrong with the snapshot's priors. The (n, 4) `rotations` are its solution."""
-    priors = snapshot.priors
-    if priors is None or not len(snapshot.weights):
+    """What is wrong with the snapshot's priors and `FIX`. The (n, 4) `rotations` solve it."""
+    nothing_to_compare = snapshot.priors is None and snapshot.fixed.sum() < 2
+    if nothing_to_compare or not len(snapshot.weights):
         return ()
     walk = Walk(snapshot, angles(costs.residuals(snapshot.graph, rotations)))
-    stated = Attitudes(np.asarray(priors.nodes), priors.targets, 1.0 / priors.weights, False)
-    gravity = walk.in_order(stated.at(~priors.whole))
-    orientations = walk.in_order(stated.at(priors.whole)._replace(with_heading=True))
-
-    # Orientations go first: their headings tell more, and one attitude may give both kinds.
-    kinds = [kind for kind in (orientations, gravity) if len(kind.nodes)]
+    kinds = [walk.in_order(kind) for kind in _kinds_of_priors(snapshot)]
     for kind in kinds:
         if warning := _KindCheck(snapshot, walk, kind).warning():
             return (f"the {_noun(kind)} {warning}. {_ADVICE}",)
-    return _conflicts(snapshot, walk, kinds)
+    nodes = np.flatnonzero(snapshot.fixed)
+    fixed = walk.in_order(Attitudes(nodes, snapshot.given[nodes], np.zeros(len(nodes)), True))
+    return _fixed_against_edges(snapshot, walk, fixed) or _conflicts(snapshot, walk, kinds, fixed)
+
+
+def _kinds_of_priors(snapshot: Snapshot) -> list[Attitudes]:
+    """Orientations go first: their headings tell more, and one attitude may give both kinds."""
+    priors = snapshot.priors
+    if priors is None:
+        return []
+    stated = Attitudes(np.asarray(priors.nodes), priors.targets, 1.0 / priors.weights, False)
+    orientations = stated.at(priors.whole)._replace(with_heading=True)
+    gravity = stated.at(~priors.whole)
+    return [kind for kind in (orientations, gravity) if len(kind.nodes)]
 
 
 class _KindCheck:
@@ -192,10 +200,21 @@ class _KindCheck:
         )
 
 
-def _conflicts(snapshot: Snapshot, walk: Walk, kinds: list[Attitudes]) -> tuple[str, ...]:
+def _fixed_against_edges(snapshot: Snapshot, walk: Walk, fixed: Attitudes) -> tuple[str, ...]:
+    """A fixed vertex is an orientation prior without noise. Its position is not judged here."""
+    pairs = walk.neighbours(fixed)
+    misfits = pairs.misfits()
+    one_is_enough = walk.follows_odometry  # Elsewhere a false loop closure may be to blame.
+    if not (_is_gross(pairs, misfits).any() if one_is_enough else _contradict(pairs, misfits)):
+        return ()
+    amount = _worst(snapshot, pairs, misfits)
+    return (f"the vertices that FIX holds contradict the edges, by {amount}, and bend the map",)
+
+
+def _conflicts(
+    snapshot: Snapshot, walk: Walk, kinds: list[Attitudes], fixed: Attitudes
+) -> tuple[str, ...]:
     """Each kind of prior fits the edges. They may still contradict each other, or `FIX`."""
-    nodes = np.flatnonzero(snapshot.fixed)
-    fixed = walk.in_order(Attitudes(nodes, snapshot.given[nodes], np.zeros(len(nodes)), True))
     rivals = [(fixed, "vertices that FIX holds", kind) for kind in kinds]
     if len(kinds) == 2:
         orientations, gravity = kinds

@@ -15,6 +15,7 @@ from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import finish
 from rcd_ros.solver.certificate.residual_bound import residual_bound
 from rcd_ros.solver.descent import cost as costs
+from rcd_ros.solver.prior_check import prior_warnings
 from rcd_ros.solver.robust.selection import suspects
 
 CERTIFIED = "certified"  # Proven to be the global optimum, within the certificate's tolerance.
@@ -45,7 +46,7 @@ class Solution:
     solved_rotations: Array = field(repr=False)
     inlier_scale: float | None = None  # With `robust`, a typical true edge's noise in radians.
     optimum: float | None = None  # From `certify` alone: the least cost that solving found.
-    warnings: tuple[str, ...] = ()  # Input that was not used, and the doubts of `robust`.
+    solver_warnings: tuple[str, ...] = ()  # Input that was not used, and the doubts of `robust`.
 
     @property
     def nodes(self) -> int:
@@ -55,6 +56,11 @@ class Solution:
     def edges(self) -> int:
         """Distinct edges, rejected ones included."""
         return len(self.snapshot.weights)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Priors that contradict the graph, and the `solver_warnings`, as sentences."""
+        return (*prior_warnings(self.snapshot, self.solved_rotations), *self.solver_warnings)
 
     @cached_property
     def edge_residuals(self) -> Array:

@@ -34,6 +34,14 @@ def test_another_heading_is_a_contradiction_only_of_fix(tmp_path):
     assert "contradict the vertices that FIX holds, by 90 deg" in held["warnings"][0]
 
 
+@pytest.mark.parametrize("degrees, count", [(62, 0), (150, 1)])
+def test_fixed_vertices_against_the_edges(tmp_path, degrees, count):
+    more = f"VERTEX_SE2 2 1.866 0.5 {np.radians(degrees)}\nFIX 0\nFIX 2\n"
+    warnings = rcd_json("solve", turning_file(tmp_path, [], more))["warnings"]
+    assert sum("FIX holds contradict the edges, by 90 deg" in text for text in warnings) == count
+    assert len(warnings) == count
+
+
 @SOLVING
 @pytest.mark.parametrize(
     "name, says, priors",
@@ -60,6 +68,8 @@ def test_certify_warns_too(data):
     "name",
     [
         "field/farm.g2o",
+        "field/kiss_trajectory.g2o",
+        "faults/fix_last.g2o",
         "field/rtabmap.db",
         "faults/priors.g2o",
         "faults/hdl_dump.g2o",

@@ -94,3 +94,8 @@ def test_the_averager_refuses_and_stays_as_it_was(method, arguments, options):
     with pytest.raises(InputError):
         getattr(averager, method)(*arguments, **options)
     assert (averager.report().nodes, averager.report().edges) == (2, 1)
+
+
+def test_translation_weights_without_translations_are_named():
+    (text,) = solve([(0, 1)], [(0, 0, 0, 1)], translation_weights=[1.0]).warnings
+    assert "translation_weights has no effect" in text

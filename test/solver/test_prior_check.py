@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rcd_ros import solve
+from rcd_ros import Averager, solve
 from rcd_ros.formats import read_graph
 from rcd_ros.simulate import drive
 from rcd_ros.solver.intake import take_in
@@ -125,8 +125,16 @@ def test_gravity_against_orientations():
     solution = solve(
         [(0, 1)], [level], [1e4], priors=[(0, level, 400)], gravity=[(1, (0, 0, -1), 400)]
     )
-    (text,) = prior_warnings(solution.snapshot, solution.solved_rotations)
+    (text,) = solution.warnings
     assert "gravity priors contradict the orientation priors, by 180 deg" in text
+
+
+def test_the_averager_warns_too():
+    averager = Averager()
+    for node, stated in enumerate(turning(3, -30.0).as_quat()):
+        averager.add_edge(node, node + 1, turning(2, 30.0)[1].as_quat(), 1e4)
+        averager.add_prior(node, stated, 1e4)
+    assert "NED" in averager.certify().warnings[0]
 
 
 def test_a_residual_of_gravity_leaves_out_the_heading():
