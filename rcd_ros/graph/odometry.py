@@ -53,6 +53,7 @@ class Odometry(NamedTuple):
 
     mask: Array  # (m,)
     jump_limit: float  # Consecutive ids are less than this apart. Zero if ids chain nothing.
+    chain: Array  # (m,) the edges that would be odometry if ids chained the graph
 
 
 def least_rotation_weight(weights: Array) -> float:
@@ -66,7 +67,7 @@ def find_odometry(
     """Apply the rule to all edges. `has_rotation`, (m,), follows from the weights unless given."""
     marked = marks == ODOMETRY
     if graph.nodes < 2:
-        return Odometry(marked, 0.0)
+        return Odometry(marked, 0.0, marked)
     if has_rotation is None:
         has_rotation = graph.weights >= least_rotation_weight(graph.weights)
     successor, jump_limit = yield from _successors(ids)
@@ -76,8 +77,8 @@ def find_odometry(
     # Of two edges between the same neighbours one is a closure, so only the first counts.
     chain = spanning_forest(graph, marked & has_rotation, guessed)
     if _is_chained(graph.with_edges(has_rotation), int(chain.sum())):
-        return Odometry(marked | chain, jump_limit)
-    return Odometry(marked, 0.0)
+        return Odometry(marked | chain, jump_limit, chain)
+    return Odometry(marked, 0.0, chain)
 
 
 def _is_chained(graph: Graph, chain_length: int) -> bool:

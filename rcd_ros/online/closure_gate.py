@@ -1,7 +1,8 @@
 """Keeps false loop closures out of the running estimate.
 
-The store holds every edge, and the estimate uses only the *kept* ones. An edge that closes no loop
-is kept at once. One that closes a loop is *held*: left out until one of two judges has seen it.
+The store holds every edge, and the estimate uses only the *kept* ones. The others are *left out*.
+An edge that closes no loop is kept at once. One that closes a loop is left out: it is *held* until
+one of two judges has seen it, and is then kept or *rejected*.
 
 - The **quick test** looks at the shortest loop that the edge closes along kept edges. It lets the
   edge in if the latest review's noise model finds that loop true. Else the edge stays out.
@@ -31,7 +32,7 @@ from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.online.estimate import Estimate
 from rcd_ros.online.jobs import Review
 from rcd_ros.online.review_schedule import ReviewSchedule
-from rcd_ros.online.shortest_loops import load_kernel, shortest_loops
+from rcd_ros.online.shortest_loops import shortest_loops
 from rcd_ros.runtime.slices import SPAN, Sliced, advance, finish, in_thread, restarted, spans
 from rcd_ros.solver.robust.selection import LoopTest
 
@@ -74,7 +75,6 @@ class ClosureGate:
         self.scale = scale
         self.warnings: tuple[str, ...] = ()
         self._loop_test: LoopTest | None = None
-        load_kernel(self._store)
 
     @property
     def busy(self) -> bool:
@@ -82,7 +82,8 @@ class ClosureGate:
         if self._held or self._phase is not _IDLE:
             return True
         store = self._store
-        return self._schedule.is_due(closures=len(store) - store.prior_count - store.nodes)
+        all_edges = len(store) - store.prior_count
+        return self._schedule.is_due(closures=all_edges - store.nodes)
 
     @property
     def enforcing(self) -> bool:
@@ -105,7 +106,8 @@ class ClosureGate:
             return
         self._held.pop(number, None)
         self._schedule.note_withdrawal()
-        rejected = len(store) - store.prior_count - store.edges - len(self._held)
+        left_out = len(store) - store.prior_count - store.edges  # `store.edges` are the kept.
+        rejected = left_out - len(self._held)
         if rejected > 0 and store.is_kept(number):  # A rejected edge may have lost out to this one.
             self._schedule.note_doubt()
 
@@ -140,8 +142,14 @@ class ClosureGate:
         return self._review_of(take_snapshot(self._store), self._schedule.changes)
 
     def adopt(self, review: Review) -> bool:
-        """Enforce a review that ran elsewhere. False if a review or a withdrawal overtook it."""
+        """Enforce a review that ran elsewhere. True if the estimate then keeps what it keeps.
+
+        It does not if a later review was in force already, or an edge has been withdrawn since.
+        """
         schedule = self._schedule
+        if self._phase is _ENFORCING and self._review_work is not None:
+            finish(self._review_work)  # Half a verdict is none, and this one may be the later.
+            self._end_review()
         if review.stamp < schedule.enforced:
             return False
         own_review_goes_on = self._phase is GatePhase.JUDGING and schedule.begun > review.stamp
@@ -164,15 +172,18 @@ class ClosureGate:
             return
         numbers = list(islice(self._held, MOST_TESTED))
         rotations = self._estimate.descent.rotations
-        loops, found = shortest_loops(store, rotations, numbers, test, self._id_sequence)
+        loops, found, can_be_judged = shortest_loops(
+            store, rotations, numbers, test, self._id_sequence
+        )
         likely = found & (test.model.log_odds(loops) > 0.0)
-        # Such an edge stays out only because true closures are rare, or for want of a short loop.
+        # A plausible edge stays out only because true closures are rare, or for want of a loop.
         plausible = ~found | (test.model.evidence(loops) > 0.0)
         for k, number in enumerate(numbers[: len(found)]):
             del self._held[number]
-            if likely[k]:
+            if likely[k] or not can_be_judged[k]:
                 self._keep(number)
-            elif store.marks[number] == ODOMETRY:  # It is trusted, so the estimate is wrong.
+            elif store.marks[number] == ODOMETRY:
+                # A review always keeps it, and finds what is wrong with the estimate instead.
                 schedule.demand_review()
             elif plausible[k]:
                 schedule.note_doubt()
@@ -184,14 +195,15 @@ class ClosureGate:
         if len(store) <= MOST_EDGES_IN_SLICES:
             review = yield from self._judge(lambda: take_snapshot(store), stamp)
         else:
-            # A copy in slices is spoilt if the count of removed nodes changes meanwhile.
-            copying = restarted(
-                lambda: snapshot_in_slices(store), lambda: store.next_age - store.nodes
-            )
+            copying = restarted(lambda: snapshot_in_slices(store), self._removed_nodes)
             review = yield from in_thread(self._judge((yield from copying), stamp))
         if stamp > self._schedule.enforced:  # Else an adopted review has overtaken it.
             self._phase = _ENFORCING
             yield from self._enforce(review)
+
+    def _removed_nodes(self) -> int:
+        """How many the store has lost so far. A copy in slices is spoilt if that changes."""
+        return self._store.next_age - self._store.nodes
 
     def _end_review(self) -> None:
         self._phase = _IDLE
@@ -250,6 +262,6 @@ class ClosureGate:
             self._estimate.keep(number)
 
     def _leave_out(self, number: int, stamp: int) -> None:
-        """What the review at `stamp` rejects is no bridge, unless edges were withdrawn since."""
+        """A review keeps each component in one piece, so only a later withdrawal can split one."""
         if self._store.is_kept(number):
             self._estimate.leave_out(number, may_split=self._schedule.withdrawn_since(stamp))

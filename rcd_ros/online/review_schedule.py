@@ -1,7 +1,7 @@
 """When the closure gate reviews all loop closures afresh.
 
-A review costs as much as a batch solve. Reviews come at a steady rate of growth, so their total
-work is a fixed multiple of the last one's. They come sooner where the gate has reason for doubt.
+A review costs as much as a batch solve. Reviews come at a steady rate of growth, which makes
+their total work a fixed multiple of the last one's. Where the gate has reason for doubt, more come.
 
 Time is counted in *changes*: new closures and withdrawals. A review's *stamp* is that count when
 its snapshot was taken, and so says which changes it has seen.

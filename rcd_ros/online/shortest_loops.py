@@ -2,7 +2,8 @@
 
 A loop starts with the new edge, and returns to that edge's source along kept edges. With `o_e` each
 edge's translation in the world frame, in the direction of travel, its translation error is
-`|sum o_e|`. Its rotation error is the new edge's residual in the estimate.
+`|sum o_e|`. Its rotation error is the new edge's residual in the estimate. The estimate draws on
+all kept edges, and the variances below on one path, so they err on the wide side.
 
 With `w_e` and `u_e` the relative weights of rotation and translation, and `l_e` the lever arm from
 the new edge's target to where edge e ends, the variances at scale 1 are
@@ -12,7 +13,8 @@ the new edge's target to where edge e ends, the variances at scale 1 are
     bias of the odometry                    (sum w_e^-1/2)^2      |sum l_e w_e^-1/2|^2
     translations of closures, or odometry                         sum 1 / u_e
 
-where each sum is over the loop's edges of that kind.
+where each sum is over the loop's edges of that kind. The bias is taken to add up along the
+loop, whichever way its odometry was driven, which errs on the wide side too.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ from rcd_ros.graph.store import Store
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.runtime.slices import SPAN
 from rcd_ros.solver.poses.positions import world_offsets
-from rcd_ros.solver.robust.model import Loops
+from rcd_ros.solver.robust.model import ODOMETRY_ROTATION, Loops, arbitrary_distance
 from rcd_ros.solver.robust.scaled_edges import NO_WEIGHT, known_translation_weights
 from rcd_ros.solver.robust.selection import LoopTest
 
@@ -83,12 +85,6 @@ def _trace(links: Links, rows: Array, via: Array, queue: Array, loops: Array, si
     return done
 
 
-def load_kernel(store: Store) -> None:
-    """Load the compiled search now, so that no update has to."""
-    rows, nodes = np.empty(0, np.int64), np.empty(0, np.int32)
-    _trace(store.links, rows, nodes, nodes, rows, rows)
-
-
 def _find_loops(store: Store, numbers: Sequence[int]) -> tuple[Array, Array]:
     """The half-edges of the first few edges' loops, end to end, and the size of each loop."""
     rows = store.index.row[numbers].astype(np.int64)
@@ -102,9 +98,10 @@ def _find_loops(store: Store, numbers: Sequence[int]) -> tuple[Array, Array]:
 
 def shortest_loops(
     store: Store, rotations: Array, new_edges: Sequence[int], test: LoopTest, ids: IdSequence
-) -> tuple[Loops, Array]:
-    """The loops of as many of `new_edges` as fit in a slice, and whether each was found.
+) -> tuple[Loops, Array, Array]:
+    """The loops of as many of `new_edges` as fit in a slice, and two masks of those edges.
 
+    The first says that a loop was found, and the second that the edge measures anything to judge.
     `rotations` are the estimate's, by row of the store. `ids` must have caught up with the store.
     """
     halves, sizes = _find_loops(store, new_edges)
@@ -131,7 +128,8 @@ def shortest_loops(
     squared_arms = squares(lever_arms)
 
     odometry = ids.is_odometry(numbers, rotation_weights > NO_WEIGHT, test.id_jump_limit)
-    # Only a mark makes odometry of a new edge that closes a loop of odometry.
+    # Odometry has no loops. So if all edges of a loop look like odometry, the new one is a closure,
+    # unless it is marked.
     has_closure = np.logical_or.reduceat(~odometry, firsts)
     odometry[firsts] &= has_closure | (store.marks[numbers[firsts]] == ODOMETRY)
     kinds = np.array([~odometry, odometry])  # A row for closures, and one for odometry.
@@ -141,6 +139,8 @@ def shortest_loops(
 
     sources, targets = pairs[firsts].T
     claimed = products(rotations[sources], store.links.measured[rows[firsts]])
+    odometry_length = loop_sums(translation_noise[ODOMETRY_ROTATION])  # Its median edge adds 1.
+    loop_extent = np.sqrt(loop_sums(squared_arms) / sizes)  # It stands in for the map's.
     loops = Loops(
         rotation_error=angles(products(claimed, inverses(rotations[targets]))),
         translation_error=np.sqrt(squares(loop_sums(offsets.T).T)),
@@ -152,7 +152,8 @@ def shortest_loops(
                 loop_sums(translation_noise),
             ]
         ),
-        extent=np.sqrt(loop_sums(squared_arms) / sizes),
-        closures=np.ones(len(sizes)),
+        arbitrary_distance=arbitrary_distance(odometry_length, loop_extent),
+        closures=np.ones(len(sizes)),  # Each new edge is judged alone, as a run of one.
     )
-    return loops, sizes > 1
+    can_be_judged = np.maximum(rotation_weights, translation_weights)[firsts] > NO_WEIGHT
+    return loops, sizes > 1, can_be_judged

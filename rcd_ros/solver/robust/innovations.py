@@ -14,10 +14,13 @@ With its leverage `h`, the innovation is what the residual would be without it:
 `P` is the variance of the fit's prediction for the run, and `R` that of `r`. Exact ones would take
 a solve for each run. So simulated noise is solved for instead, in *probes*: a few dozen solves give
 them all to about a quarter. The closures' noise and the odometry's are probed apart, as the model
-fits a scale to each.
+fits a scale to each. The closures' part of the variance is then multiplied by the square root of
+the run's size: its members see one scene, so their errors do not average out as `V` has it.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,7 +35,9 @@ from rcd_ros.solver.robust.model import (
     CLOSURE_ROTATION,
     ODOMETRY_BIAS,
     ODOMETRY_ROTATION,
+    ODOMETRY_TRANSLATION,
     Loops,
+    arbitrary_distance,
     extent_of,
 )
 from rcd_ros.solver.robust.runs import Runs
@@ -43,6 +48,7 @@ PROBES = 6  # For each kind of edge. Each takes three solves; the error falls as
 MOST_WORK_PER_EDGE = 2000  # Of a factor. Beyond that, iterating is cheaper for so few solves.
 ITERATION_TOLERANCE = 1e-10  # Of the squared residual, where it iterates.
 CANCELLING_ANGLE = 0.5 * np.pi  # Residuals towards half a turn have opposite signs at random.
+SAME_WEIGHTS = 1e-3  # Relative. It allows for the few digits of a file.
 _TINY_VARIANCE = 1e-200  # Keeps 0 / 0 from a run that no noise reaches.
 
 # The kinds of edge are numbered as their rotation noise is among the model's sources.
@@ -110,44 +116,43 @@ class _LinearFit:
 class _TranslationFit:
     """The fit of the positions, and what errors of the rotations do to it.
 
-    If the rotation of an edge's source is off by the small vector `w`, in the world frame, the
-    edge's offset `R_i t_ij` is off by `w x R_i t_ij`. Along a loop these add up to a lever arm.
+    If the rotation of an edge's source is off by the small vector `w`, in the world frame, the edge
+    moves its target by `w x (p_j - p_i)`. Along a loop these add up to a lever arm.
+
+    The arms are the map's `p_j - p_i`, which close every loop, so that turning a whole loop opens
+    nothing. With the measured translations, a false closure's error would be an arm too, and would
+    widen the very variance that it is tested against.
     """
 
-    def __init__(
-        self, edges: ScaledEdges, kept: Array, runs: Runs, rotations: Array, pattern: Pattern | None
-    ) -> None:
-        graph = edges.graph
-        self._fit = _LinearFit(graph, edges.translation_weights, kept, runs, pattern)
-        self._offsets = world_offsets(graph.pairs, edges.translations, rotations)
-        self._sources = graph.pairs[:, 0].astype(np.intp)
-        self._lever_variance = np.zeros((3, len(runs.sizes)))  # From each source of rotation noise.
+    def __init__(self, fit: _LinearFit, arms: Array, sources: Array, squared_residuals: Array):
+        self._fit = fit
+        self._arms = arms  # (m, 3)
+        self._sources = sources  # (m,)
+        self._squared_residuals = squared_residuals  # (k,)
+        self._lever_variance = np.zeros((3, len(squared_residuals)))  # By source of rotation noise.
 
-    def probe(self, noise: Array, kind: int, rotation_errors: Array) -> Sliced[None]:
-        """One sample of the translations' own noise, and of the nodes' (n, 3) `rotation_errors`."""
-        yield from self._fit.probe(noise, kind)
-        at_sources = rotation_errors.take(self._sources, axis=0) - rotation_errors[0]
-        _, squared_residuals = yield from self._fit.solve(cross(at_sources, self._offsets))
+    def probe(self, rotation_errors: Array, kind: int) -> Sliced[None]:
+        """One sample of the nodes' (n, 3) `rotation_errors`."""
+        at_sources = rotation_errors.take(self._sources, axis=0)
+        _, squared_residuals = yield from self._fit.solve(cross(at_sources, self._arms))
         self._lever_variance[kind] += squared_residuals / PROBES
 
     def probe_bias(self, drift: Array) -> Sliced[None]:
         """The nodes' (n,) angles of `drift` have an unknown axis. Take it as across every edge."""
-        at_sources = drift[self._sources, None] - drift[0]
-        _, squared_residuals = yield from self._fit.solve(at_sources * self._offsets)
+        _, squared_residuals = yield from self._fit.solve(drift[self._sources, None] * self._arms)
         self._lever_variance[ODOMETRY_BIAS] = squared_residuals
 
-    def innovations(self) -> Sliced[tuple[Array, Array, float]]:
-        """After all probes: the (k,) errors, their (5, k) variances, and the map's extent."""
-        positions, squared_residuals = yield from self._fit.solve(self._offsets)
+    def innovations(self) -> tuple[Array, Array]:
+        """After all probes: the (k,) errors, and their (5, k) variances."""
         gain, own_variance = self._fit.gain_and_variance()
         variance = np.vstack([gain**2 * self._lever_variance, own_variance])
-        return gain * np.sqrt(squared_residuals), variance, extent_of(positions)
+        return gain * np.sqrt(self._squared_residuals), variance
 
 
 def innovations(
     edges: ScaledEdges, runs: Runs, kept: Array, rotations: Array, pattern: Pattern | None
-) -> Sliced[Loops]:
-    """One loop for each run.
+) -> Sliced[tuple[Loops, Array]]:
+    """One loop for each run, and the (n, 3) positions that the `kept` edges give, in steps.
 
     `rotations` are the optimum of the `kept` edges, and `pattern` is that of their factor.
     """
@@ -156,13 +161,27 @@ def innovations(
         pattern = None
     rotation_fit = _LinearFit(graph, graph.weights, kept, runs, pattern)
     yield
+    fits = [rotation_fit]
     translation_fit = None
+    positions = np.zeros((graph.nodes, 3))
     if edges.translations.any():
-        translation_fit = _TranslationFit(edges, kept, runs, rotations, pattern)
-        yield
+        # With the same relative weights, as most inputs have, one factor and its probes serve both.
+        if not np.allclose(edges.translation_weights, graph.weights, SAME_WEIGHTS, atol=0.0):
+            fits.append(_LinearFit(graph, edges.translation_weights, kept, runs, pattern))
+            yield
+        offsets = world_offsets(graph.pairs, edges.translations, rotations)
+        positions, squared_residuals = yield from fits[-1].solve(offsets)
+        sources = graph.pairs[:, 0].astype(np.intp)
+        arms = graph.differences(positions)
+        translation_fit = _TranslationFit(fits[-1], arms, sources, squared_residuals)
 
     drift, squared_bias = yield from _probe_bias(rotation_fit, runs)
-    yield from _probe_noise(rotation_fit, translation_fit, runs)
+    for kind, noise in _unit_noise(runs):
+        rotation_errors = yield from rotation_fit.probe(noise, kind)
+        for other_fit in fits[1:]:
+            yield from other_fit.probe(noise, kind)
+        if translation_fit is not None:
+            yield from translation_fit.probe(rotation_errors, kind)
 
     gain, variance = rotation_fit.gain_and_variance()
     residual_angles = yield from _residual_angles(rotation_fit, graph, rotations)
@@ -170,25 +189,29 @@ def innovations(
     rotation_variance = np.vstack([variance, gain**2 * squared_bias])
 
     if translation_fit is None:  # No error, and a variance so wide that this is no evidence.
-        error, extent = np.zeros(count), 0.0
+        error = np.zeros(count)
         variance = np.vstack([np.zeros((3, count)), np.full((2, count), 1.0 / NO_WEIGHT)])
     else:
         yield from translation_fit.probe_bias(drift)
-        error, variance, extent = yield from translation_fit.innovations()
-    return Loops(
+        error, variance = translation_fit.innovations()
+    # At scale 1 a median edge has a variance of 1, so the odometry's counts the loop's steps.
+    length = variance[ODOMETRY_TRANSLATION]
+    loops = Loops(
         rotation_error=rotation_error,
         translation_error=error,
         rotation_variance=rotation_variance,
         translation_variance=variance,
-        extent=np.full(count, extent),
+        arbitrary_distance=arbitrary_distance(length, extent_of(positions)),
         closures=runs.sizes,
     )
+    return loops, positions
 
 
 def _probe_bias(fit: _LinearFit, runs: Runs) -> Sliced[tuple[Array, Array]]:
     """Let every step of the odometry be off by its deviation, about one axis.
 
-    Returns the (n,) angles by which the nodes drift, and each run's squared residual.
+    The odometry is the `trusted` edges. Returns the (n,) angles by which the nodes drift, and each
+    run's squared residual.
     """
     bias = np.zeros((len(runs.trusted), 3))
     bias[:, 0] = np.where(runs.trusted, runs.direction * fit.deviations[:, 0], 0.0)
@@ -196,19 +219,15 @@ def _probe_bias(fit: _LinearFit, runs: Runs) -> Sliced[tuple[Array, Array]]:
     return drift[:, 0], squared_residuals
 
 
-def _probe_noise(
-    rotation_fit: _LinearFit, translation_fit: _TranslationFit | None, runs: Runs
-) -> Sliced[None]:
+def _unit_noise(runs: Runs) -> Iterator[tuple[int, Array]]:
+    """PROBES samples for each kind of edge: the kind, and (m, 3) noise on its edges."""
     generator = np.random.default_rng(0)  # The same graph always gets the same verdict.
     for kind, of_kind in ((_CLOSURES, ~runs.trusted), (_ODOMETRY, runs.trusted)):
         if not of_kind.any():
             continue
         for _ in range(PROBES):
             # Each axis has a variance of 1/3, so the vector has 1.
-            noise = generator.uniform(-1.0, 1.0, (len(of_kind), 3)) * of_kind[:, None]
-            rotation_errors = yield from rotation_fit.probe(noise, kind)
-            if translation_fit is not None:
-                yield from translation_fit.probe(noise, kind, rotation_errors)
+            yield kind, generator.uniform(-1.0, 1.0, (len(of_kind), 3)) * of_kind[:, None]
 
 
 def _residual_angles(fit: _LinearFit, graph: Graph, rotations: Array) -> Sliced[Array]:

@@ -9,6 +9,7 @@ starts with those that the most other closures between the same trips agree with
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,14 @@ from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.poses.positions import world_offsets
-from rcd_ros.solver.robust.model import MOST_SAMPLES, SURE, Loops, Model, extent_of
+from rcd_ros.solver.robust.model import (
+    MOST_SAMPLES,
+    SURE,
+    Loops,
+    Model,
+    arbitrary_distance,
+    extent_of,
+)
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
 
 # Poses between neighbouring closures of a run. More bridges sparse closures, over a looser test.
@@ -35,7 +43,7 @@ PAIRS_PER_SLICE = 4000
 
 @dataclass(frozen=True)
 class Runs:
-    """How m edges fall into odometry and c closures, and the closures into k runs."""
+    """Which of m edges are odometry, and how the c closures that are judged fall into k runs."""
 
     trusted: Array  # (m,) whether the edge is odometry, and so is always kept
     direction: Array  # (m,) -1 where the edge points back along the odometry, and else 1
@@ -43,10 +51,15 @@ class Runs:
     run_of: Array  # (c,) each closure's run
     sizes: Array  # (k,)
     initial: Array  # (k,) whether the search starts with this run
+    between_trips: Array  # (k,) whether no odometry joins its ends
 
     def singly(self, edges: Array) -> Runs:
         """The closures in the mask `edges`, each a run of its own."""
         return _single_runs(self.trusted, self.direction, self.closures[edges[self.closures]])
+
+    def leaders(self) -> Array:
+        """(k,) the edge that is the first member of each run."""
+        return self.closures[np.unique(self.run_of, return_index=True)[1]]
 
     def with_any(self, edges: Array) -> Array:
         """A mask of the runs that have a member in the mask `edges`."""
@@ -59,8 +72,11 @@ class Runs:
 
 def _single_runs(trusted: Array, direction: Array, closures: Array) -> Runs:
     count = len(closures)
-    sizes, initial = np.ones(count, int), np.ones(count, bool)
-    return Runs(trusted, direction, closures, np.arange(count), sizes, initial)
+    sizes = np.ones(count, int)
+    initial = np.ones(count, bool)
+    return Runs(
+        trusted, direction, closures, np.arange(count), sizes, initial, between_trips=initial
+    )
 
 
 @dataclass(frozen=True)
@@ -135,41 +151,48 @@ class _Corrections:
             translation_variance=np.vstack(
                 [lever_variance, closure_translation, odometry_translation]
             ),
-            extent=np.full(len(pairs), self.extent),
+            arbitrary_distance=arbitrary_distance(odometry_translation, self.extent),
             closures=np.ones(len(pairs)),
         )
 
-    def agree(self, prior: Model, pairs: Array, surely: bool) -> Sliced[Array]:
-        """Whether each two closures agree, under the model that these `pairs` make likeliest."""
-        sample = pairs[:: 1 + len(pairs) // MOST_SAMPLES]
-        model = yield from prior.fitted(self.loops(sample))
-        agreeing = []
+    def fit(self, prior: Model, pairs: Array) -> Sliced[Model]:
+        """The model that these `pairs` of closures make likeliest."""
+        return (yield from prior.fitted(self.loops(pairs[:: 1 + len(pairs) // MOST_SAMPLES])))
+
+    def each(self, pairs: Array, test: Callable[[Loops], Array]) -> Sliced[Array]:
+        """What `test` makes of the loop of each two closures."""
+        results = []
         for some in np.array_split(pairs, 1 + len(pairs) // PAIRS_PER_SLICE):
-            loops = self.loops(some)
-            agreeing.append(model.evidence(loops) > SURE if surely else model.log_odds(loops) > 0.0)
+            results.append(test(self.loops(some)))
             yield
-        return np.concatenate(agreeing)
+        return np.concatenate(results)
 
 
-def find_runs(edges: ScaledEdges, trusted: Array, prior: Model) -> Sliced[Runs]:
-    """Group the edges that are not `trusted`. Without odometry each is a run, and all start."""
-    graph, closures = edges.graph, np.flatnonzero(~trusted)
+def find_runs(edges: ScaledEdges, trusted: Array, prior: Model) -> Sliced[tuple[Runs, Model]]:
+    """Group the edges that are not `trusted`. Without odometry each is a run, and all start.
+
+    Also returns the `prior`, limited by the noise that shows within the runs.
+    """
+    graph, closures = edges.graph, np.flatnonzero(~trusted & edges.can_be_judged)
     if not trusted.any():
-        return _single_runs(trusted, np.ones(graph.edges, int), closures)
+        return _single_runs(trusted, np.ones(graph.edges, int), closures), prior
     corrections = yield from _Corrections.of(edges, trusted)
 
     voting = closures[edges.has_rotation[closures]]
     near = voting[(yield from _neighbours(corrections.places[voting]))]
     same_trips = (corrections.trips[near[:, 0]] == corrections.trips[near[:, 1]]).all(axis=1)
     near = near[same_trips]
-    agreeing = near[(yield from corrections.agree(prior, near, surely=False))]
-    leaders, run_of = _group(edges, corrections, closures, agreeing)
+    near_model = yield from corrections.fit(prior, near)
+    log_odds = yield from corrections.each(near, near_model.log_odds)
+    leaders, run_of = _group(edges, corrections, closures, near[log_odds > 0.0])
     yield
 
     sizes = np.bincount(run_of)
     initial = yield from _runs_that_join_trips(edges, corrections, prior, leaders, sizes)
+    earlier_trip, later_trip = corrections.trips[leaders].T
     direction = np.where(corrections.points_back, -1, 1)
-    return Runs(trusted, direction, closures, run_of, sizes, initial)
+    runs = Runs(trusted, direction, closures, run_of, sizes, initial, earlier_trip != later_trip)
+    return runs, prior.limited_by(near_model, log_odds)
 
 
 def _neighbours(places: Array) -> Sliced[Array]:
@@ -242,6 +265,9 @@ def _support(
     run, rank = np.nonzero(np.arange(VOTERS) < (last - first)[:, None])
     pairs = np.column_stack([run, order[first[run] + rank]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    agrees = yield from corrections.agree(prior, leaders[pairs], surely=True)
-    run, voter = pairs[agrees].T
+    if not len(pairs):
+        return sizes
+    model = yield from corrections.fit(prior, leaders[pairs])
+    evidence = yield from corrections.each(leaders[pairs], model.evidence)
+    run, voter = pairs[evidence > SURE].T
     return sizes + np.bincount(run, sizes[voter], len(leaders))

@@ -7,6 +7,7 @@ weight. Lengths are in *steps*: multiples of the typical length of a translation
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,14 +16,17 @@ import numpy as np
 from rcd_ros.geometry.vectors import squares
 from rcd_ros.graph.network import Graph
 from rcd_ros.graph.odometry import least_rotation_weight
-from rcd_ros.graph.records import LEAST_TRANSLATION_WEIGHT
 from rcd_ros.graph.snapshot import Snapshot
+from rcd_ros.graph.weights import UNKNOWN_WEIGHT
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
 
 # Of an unknown rotation or translation: too small to have a say, yet the solves stay regular.
 NO_WEIGHT = 1e-14
 FARTHEST = 1e6  # Steps. A translation is cut to this, so that no square overflows.
+# Steps. Sources state a wider deviation to say that they measured no translation. Less would
+# discard poor translations that are real; more would let such placeholders set the median weight.
+WIDEST_DEVIATION = 100.0
 STEP_PERCENTILE = 90  # Longer translations count as this long, lest a few absurd ones set the step.
 
 
@@ -35,7 +39,11 @@ class WeightUnit(NamedTuple):
 
     @staticmethod
     def of(weights: Array, least_known: float, length: float = 1.0) -> WeightUnit:
-        """The deviation is given in multiples of `length`."""
+        """The deviation is given in multiples of `length`.
+
+        A weight of 1 is what an edge gets for lack of any other, so weights that are all 1 state
+        no noise. Any other value is taken at its word.
+        """
         known = weights[weights >= least_known]
         median = float(np.median(known)) if len(known) else 1.0
         states_noise = (known != 1).any()
@@ -85,10 +93,20 @@ class ScaledEdges:
     def has_rotation(self) -> Array:
         return self.graph.weights > NO_WEIGHT
 
+    @property
+    def has_translation(self) -> Array:
+        return self.translation_weights > NO_WEIGHT
+
+    @property
+    def can_be_judged(self) -> Array:
+        """Any other edge, such as one that knows only a height, is kept and has no say."""
+        return self.has_rotation | self.has_translation
+
 
 def known_translation_weights(translations: Array, weights: Array) -> Array:
-    """The (m,) `weights`, with zero where the (m, 3) translation is NaN."""
-    return np.where(np.isnan(translations).any(axis=1), 0.0, weights)
+    """The (m,) `weights`, with zero where the (m, 3) translation is NaN, or marked as unknown."""
+    marked = np.isclose(weights, UNKNOWN_WEIGHT, atol=0.0)
+    return np.where(np.isnan(translations).any(axis=1) | marked, 0.0, weights)
 
 
 def scale_edges(snapshot: Snapshot, with_translations: bool) -> Sliced[ScaledEdges]:
@@ -99,20 +117,32 @@ def scale_edges(snapshot: Snapshot, with_translations: bool) -> Sliced[ScaledEdg
     graph = Graph(len(snapshot.ids), snapshot.pairs, snapshot.measured, weights, snapshot.given)
     yield
     stated = known_translation_weights(snapshot.translations, snapshot.translation_weights)
-    unknown = stated < LEAST_TRANSLATION_WEIGHT
-    translations = np.where(unknown[:, None], 0.0, snapshot.translations)
+    least_known = _least_translation_weight(snapshot.translations, stated)
+    translations = np.where((stated < least_known)[:, None], 0.0, snapshot.translations)
     step = _typical_length(translations) if with_translations else None
     yield
     translation = _NO_TRANSLATIONS
     if step is not None:
-        translation = WeightUnit.of(stated, LEAST_TRANSLATION_WEIGHT, step)
+        translation = WeightUnit.of(stated, least_known, step)
     units = Units(rotation, translation, step)
     yield
     return ScaledEdges(graph, units.in_steps(translations), translation.relative(stated), units)
 
 
+def _least_translation_weight(translations: Array, weights: Array) -> float:
+    """The weight of WIDEST_DEVIATION, in the graph's own unit of length.
+
+    Where no weight states a noise, only a weight of zero says that a translation is unknown.
+    """
+    step = _typical_length(translations[weights != 0.0])
+    if step is None or (weights[weights > 0.0] == 1.0).all():
+        return sys.float_info.min
+    per_widest = 1.0 / (WIDEST_DEVIATION * step)
+    return max(per_widest * per_widest, sys.float_info.min)
+
+
 def _typical_length(translations: Array) -> float | None:
-    """A trimmed mean over the translations that are not zero. None if all are."""
+    """The mean length, cut at STEP_PERCENTILE, of those that are not zero. None if all are."""
     largest = np.abs(translations).max(axis=1)
     moves = largest > 0.0
     if not moves.any():

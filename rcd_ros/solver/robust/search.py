@@ -1,84 +1,73 @@
-"""A local search over which runs to keep.
+"""The search for the verdict of the highest score.
 
-A round solves for the kept edges, finds each run's log odds against all the others, drops the least
-likely of the kept runs, and adds the likeliest of the rest. Rounds go on until nothing changes.
-Whatever is needed to keep each component in one piece is kept, however unlikely.
+Rounds (rounds.py) end at a verdict that no single run can improve. A true run may still be out,
+because false ones came first and now make it look false. So the strongest rejected runs then
+*challenge* the verdict: each is forced in, the runs that oppose it go, and rounds settle the rest.
+The outcome takes the verdict's place only if its score (verdict.py) is higher.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rcd_ros.geometry.quaternions import angles
 from rcd_ros.graph.forest import spanning_forest
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import Sliced
-from rcd_ros.solver.certificate.dual import Dual
-from rcd_ros.solver.certificate.escape import Proof
-from rcd_ros.solver.descent.cost import residuals
-from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.placement import spanning_tree
-from rcd_ros.solver.robust.consensus import relocate
-from rcd_ros.solver.robust.innovations import innovations
-from rcd_ros.solver.robust.model import CLOSURE_ROTATION, LEAST_ROTATION_ERROR, SURE, Loops, Model
+from rcd_ros.solver.robust.challengers import challengers
+from rcd_ros.solver.robust.model import SURE, Model
+from rcd_ros.solver.robust.rounds import EXTREME_SHARE, MOST_ROUNDS, WINDING_ANGLE, Rounds
 from rcd_ros.solver.robust.runs import Runs
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
+from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
 
-MOST_ROUNDS = 30  # It bounds the time of a search that does not settle.
-LAST_ROUNDS = 6  # These only drop, so that the search ends without a closure it has found false.
-# A round's descent may be rough: the innovations take one more linear step from where it ends.
-STEPS_PER_ROUND = 30
-ROUND_TOLERANCE = 1e-5
-# Radians. With an edge this far off, a descent may close its loop the wrong way round, so a chordal
-# start is tried too. A smaller angle would pay for that start in more rounds.
-WINDING_ANGLE = 1.0
-MOST_CHORDAL_WORK = 2e7  # Of the factor. Graphs that fill in more are too well connected to wind.
-# A round takes the runs whose log odds reach this share of the most extreme. A larger share takes
-# more rounds; a smaller one drops true runs that a false neighbour makes look bad.
-EXTREME_SHARE = 0.5
-MOST_DROPPED_SHARE = 0.25  # Of the kept runs, in one round.
-MOST_DROPS = 3  # A run that was dropped so often stays out, which ends cycles.
-AGREEING_DEVIATIONS = 2.0  # Within which two edges put a node at the same rotation.
+# No challenge begins after so many rounds of them. More would try weaker challengers too, and take
+# longer. A small graph's rounds are cheap, so it gets CHALLENGE_WORK over its edges in addition.
+CHALLENGE_ROUNDS = 4
+CHALLENGE_WORK = 6000
+MOST_SETTLING_ROUNDS = 8  # After one challenge.
+LEAST_RISE = 0.5  # Of the score. Less is within the error of the probes.
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """One choice of edges, and what the model makes of it."""
+class Finding(NamedTuple):
+    """What a search ends with."""
 
-    runs: Runs
-    kept: Array  # For each edge.
-    rotations: Array  # The optimum of the kept edges.
-    model: Model
-    loops: Loops  # For each run, against all other kept edges.
-    log_odds: Array  # For each run.
+    verdict: Verdict
+    rivals: list[tuple[Verdict, float]]  # The others that it met, and by how much each scored less.
 
 
-def judge(
-    edges: ScaledEdges, runs: Runs, kept: Array, start: Array, model: Model, may_wind: bool = False
-) -> Sliced[Verdict]:
-    """Solve for the `kept` edges from the rotations `start`, and fit the `model` again."""
-    descent = Descent(edges.graph.with_edges(kept), start.copy(), tolerance=ROUND_TOLERANCE)
-    yield from descent.run(STEPS_PER_ROUND)
-    pattern = yield from descent.preconditioner.pattern()
-    if may_wind and pattern is not None and pattern.work <= MOST_CHORDAL_WORK:
-        yield from Proof(descent).reinitialise(Dual(descent.graph, pattern, descent.rotations))
-    rotations = descent.rotations
-    del descent  # Its factor and vectors are as large as all that follows.
-    loops = yield from innovations(edges, runs, kept, rotations, pattern)
-    model = yield from model.fitted(loops)
-    return Verdict(runs, kept, rotations, model, loops, model.log_odds(loops))
-
-
-def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Verdict]:
+def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Finding]:
     """Search from the odometry and the initial runs."""
-    kept = runs.trusted | runs.members(runs.initial)
-    kept |= spanning_forest(edges.graph, kept, runs.closures)
-    start = spanning_tree(edges.graph.with_edges(kept))
-    may_wind = residual_angles(edges, start)[kept].max() > WINDING_ANGLE
-    drops = np.zeros(len(runs.sizes), int)
-    return (yield from _settle(edges, runs, kept, start, prior, drops, may_wind))
+    first = yield from _first_verdict(edges, runs, prior)
+    rounds = Rounds(edges, first)
+    score = rounds.score
+    best = yield from rounds.settle(first)
+
+    model = best.model  # It stays as it is from here on, so that all scores compare.
+    met = [best]
+    tried = best.kept_runs  # The runs that have had their chance.
+    waiting = challengers(edges, best, score.evidence_alone)
+    last_round = min(rounds.count + CHALLENGE_ROUNDS, MOST_ROUNDS)
+    last_round += CHALLENGE_WORK // edges.graph.edges
+    while waiting and rounds.count < last_round:
+        group = waiting.pop(0)
+        if tried[group].all():
+            continue
+        tried[group] = True
+        outcome = yield from _challenge(rounds, best, group)
+        if outcome is None:
+            continue
+        met.append(outcome)
+        tried |= outcome.kept_runs
+        if score.of(outcome, model) > score.of(best, model) + LEAST_RISE:
+            best = outcome
+            waiting = challengers(edges, best, score.evidence_alone)
+    highest = score.of(best, model)
+    rivals = [(other, highest - score.of(other, model)) for other in met if other is not best]
+    return Finding(best, rivals)
 
 
 def without_strays(edges: ScaledEdges, verdict: Verdict) -> Sliced[Verdict]:
@@ -86,73 +75,42 @@ def without_strays(edges: ScaledEdges, verdict: Verdict) -> Sliced[Verdict]:
 
     Only `kept` and `rotations` change. The rest of the verdict still speaks of the runs.
     """
-    kept = verdict.kept
-    if not (verdict.runs.with_any(kept) & (verdict.runs.sizes > 1)).any():
+    if not (verdict.kept_runs & (verdict.runs.sizes > 1)).any():
         return verdict
-    singles = verdict.runs.singly(kept)
-    drops = np.ones(len(singles.sizes), int)  # Each has passed once, so it goes only if sure.
-    last = yield from _settle(
-        edges, singles, kept, verdict.rotations, verdict.model, drops, may_wind=False
-    )
+    singles = verdict.runs.singly(verdict.kept)
+    model = verdict.model.with_odometry_fixed()
+    first = yield from judge(edges, singles, verdict.kept, verdict.rotations, model)
+    first = yield from first.refitted()
+    # Each has passed once, so it goes only for a sure reason.
+    last = yield from Rounds(edges, first).settle(first, earlier_drops=1)
     return replace(verdict, kept=last.kept, rotations=last.rotations)
 
 
-def residual_angles(edges: ScaledEdges, rotations: Array) -> Array:
-    """For each edge, in radians. Zero for one that measures no rotation."""
-    return np.where(edges.has_rotation, angles(residuals(edges.graph, rotations)), 0.0)
+def _first_verdict(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Verdict]:
+    kept = runs.trusted | runs.members(runs.initial)
+    kept |= spanning_forest(edges.graph, kept, runs.closures)
+    in_tree = kept | spanning_forest(edges.graph, kept, np.flatnonzero(~edges.can_be_judged))
+    start = spanning_tree(edges.graph.with_edges(in_tree))
+    kept |= ~edges.can_be_judged
+    may_wind = residual_angles(edges, start)[kept].max() > WINDING_ANGLE
+    yield
+    verdict = yield from judge(edges, runs, kept, start, prior, may_wind)
+    return (yield from verdict.refitted())
 
 
-def _settle(
-    edges: ScaledEdges, runs: Runs, kept: Array, rotations: Array, model: Model,
-    drops: Array, may_wind: bool,
-) -> Sliced[Verdict]:  # fmt: skip
-    """Rounds until nothing changes. `drops` counts how often each run has been dropped."""
-    graph = edges.graph
-    # The nodes that have no odometry, and whose edges all measure a rotation.
-    movable = np.flatnonzero(graph.node_sums(runs.trusted | ~edges.has_rotation) == 0)
-    for round_number in range(MOST_ROUNDS):
-        yield
-        verdict = yield from judge(edges, runs, kept, rotations, model, may_wind)
-        # Kept closures can vouch for each other by calling the odometry bad. So its noise is what
-        # the first round finds, which has next to no closures.
-        model = verdict.model.with_odometry_fixed()
-        rotations = verdict.rotations.copy()
-
-        dropped = _runs_to_drop(verdict, drops)
-        kept = kept & ~runs.members(dropped)
-        if round_number < MOST_ROUNDS - LAST_ROUNDS:
-            kept |= runs.members(_runs_to_add(verdict, drops))
-            agreement = AGREEING_DEVIATIONS * model.scale(CLOSURE_ROTATION) + LEAST_ROTATION_ERROR
-            yield from relocate(graph, movable, agreement, rotations, kept)
-        drops[dropped] += 1
-        likeliest_first = runs.closures[np.argsort(-verdict.log_odds[runs.run_of], kind="stable")]
-        kept |= spanning_forest(graph, kept, likeliest_first)
-        if np.array_equal(kept, verdict.kept):
-            break
-
-        added_errors = residual_angles(edges, rotations)[kept & ~verdict.kept]
-        dropped_errors = verdict.loops.rotation_error[dropped]
-        may_wind = np.concatenate([added_errors, dropped_errors]).max(initial=0.0) > WINDING_ANGLE
-    return verdict
-
-
-def _runs_to_drop(verdict: Verdict, drops: Array) -> Array:
-    """A false closure makes its neighbours look bad too, so only the worst go, and not too many.
-
-    A run that has come back after a drop goes only for a sure reason.
-    """
-    log_odds = verdict.log_odds
-    is_kept = verdict.runs.with_any(verdict.kept)
-    unlikely = is_kept & (log_odds < np.where(drops > 0, -SURE, 0.0))
-    dropped = unlikely & (log_odds <= EXTREME_SHARE * log_odds[unlikely].min(initial=0.0))
-    worst_first = np.argsort(np.where(dropped, log_odds, 0.0), kind="stable")
-    most = 1 + int(MOST_DROPPED_SHARE * is_kept.sum())
-    dropped[worst_first[most:]] = False
-    return dropped
-
-
-def _runs_to_add(verdict: Verdict, drops: Array) -> Array:
-    """The surest come first, and narrow the test for the rest."""
-    log_odds = verdict.log_odds
-    likely = verdict.runs.with_any(~verdict.kept) & (log_odds > 0.0) & (drops < MOST_DROPS)
-    return likely & (log_odds >= min(EXTREME_SHARE * log_odds[likely].max(initial=0.0), SURE))
+def _challenge(rounds: Rounds, verdict: Verdict, group: Array) -> Sliced[Verdict | None]:
+    """Where the rounds end if the runs of `group` have their way. None if they cannot stay."""
+    runs = verdict.runs
+    is_challenger = np.zeros(len(runs.sizes), bool)
+    is_challenger[group] = True
+    kept = verdict.kept | runs.members(is_challenger)
+    forced = yield from rounds.changed(verdict, kept, verdict.rotations)
+    opponents = verdict.kept_runs & (forced.log_odds < 0.0)
+    if not opponents.any():
+        return None
+    opponents &= forced.log_odds <= EXTREME_SHARE * forced.log_odds[opponents].min()
+    kept = rounds.connected(forced, kept & ~runs.members(opponents))
+    unopposed = yield from rounds.changed(forced, kept, forced.rotations)
+    if (unopposed.model.evidence(unopposed.loops)[is_challenger] < -SURE).all():
+        return None
+    return (yield from rounds.settle(unopposed, most=MOST_SETTLING_ROUNDS, refit=False))

@@ -1,21 +1,22 @@
 """Chooses the loop closures to keep (`select`), or names those that look false (`suspects`).
 
 The search can start from either end. *Growing* from the odometry copes with any share of false
-closures, and is always tried. If it rejects much, the ids may have misled, or the odometry may
-drift too far to predict anything. *Pruning* from all edges is then tried too. It needs no odometry
-but a true majority, and is believed only if the map that it gives passes several checks.
+closures, and is tried first. If it rejects much, the ids may have misled, or the odometry may
+drift too far to predict anything. *Pruning* is then tried too, from the edges that close a
+triangle, or else from all. It needs no odometry, and is believed only if its map passes several
+checks. A graph without odometry is only pruned.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcd_ros.errors import InputError
-from rcd_ros.graph.odometry import find_odometry
+from rcd_ros.graph.odometry import Odometry, find_odometry
 from rcd_ros.graph.records import ODOMETRY
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
@@ -24,6 +25,7 @@ from rcd_ros.solver.placement import regauge, spanning_tree
 from rcd_ros.solver.robust.doubts import doubts
 from rcd_ros.solver.robust.model import (
     ARBITRARY_ANGLE,
+    CHANCE_LOOPS,
     CLOSURE_ROTATION,
     LEAST_ROTATION_ERROR,
     ODOMETRY_ROTATION,
@@ -32,13 +34,14 @@ from rcd_ros.solver.robust.model import (
 )
 from rcd_ros.solver.robust.runs import Runs, find_runs
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges, Units, scale_edges
-from rcd_ros.solver.robust.search import Verdict, judge, residual_angles, search, without_strays
+from rcd_ros.solver.robust.search import Finding, search, without_strays
+from rcd_ros.solver.robust.triangles import start_from_triangles
+from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
 
 # When pruning is tried. Higher shares would pay for a second search on more graphs.
 DENSE_EDGES_PER_NODE = 2.5  # From here on, closures can outvote the odometry.
 ENOUGH_KEPT_IF_DENSE = 0.9  # Growing stands if it keeps more than this share of all edges,
 ENOUGH_KEPT_IF_SPARSE = 0.8  # or this, in a sparse graph where nothing speaks for the odometry.
-CHANCE_CLOSURES = 10  # Fewer than this may fit the odometry by chance.
 
 # When pruning is believed. Looser limits would let in maps that are folded to fit false closures.
 LEAST_GAIN_IF_DENSE = 0.05  # The share of all edges that it must keep beyond what growing does.
@@ -78,7 +81,7 @@ class _Candidates(NamedTuple):
     edges: ScaledEdges
     runs: Runs
     prior: Model
-    id_jump_limit: float
+    odometry: Odometry
 
 
 def checked_scale(value: Any) -> float | None:
@@ -99,14 +102,14 @@ def select(snapshot: Snapshot, scale: float | None, translations: bool = True) -
     if candidates is None:
         return Selection(np.ones(len(snapshot.weights), bool), spanning_tree(snapshot.graph), scale)
     edges = candidates.edges
-    verdict = yield from _grow_or_prune(snapshot, candidates)
-    verdict = yield from without_strays(edges, verdict)
+    finding = yield from _grow_or_prune(snapshot, candidates)
+    verdict = yield from without_strays(edges, finding.verdict)
     return Selection(
         kept=verdict.kept,
         rotations=regauge(snapshot.graph, verdict.rotations),
         scale=scale or _fitted_scale(verdict),
-        warnings=tuple(doubts(edges, verdict)),
-        loop_test=LoopTest(edges.units, verdict.model, candidates.id_jump_limit),
+        warnings=tuple(doubts(edges, finding, snapshot.ids)),
+        loop_test=LoopTest(edges.units, verdict.model, candidates.odometry.jump_limit),
     )
 
 
@@ -124,10 +127,11 @@ def suspects(snapshot: Snapshot, rotations: Array) -> Sliced[Array]:
     edges = candidates.edges
     everything = np.ones(edges.graph.edges, bool)
     verdict = yield from judge(edges, candidates.runs, everything, rotations, candidates.prior)
+    verdict = yield from verdict.refitted()
     if not _may_hold_suspects(verdict):
         return np.empty(0, int)
 
-    verdict = yield from _grow_or_prune(snapshot, candidates)
+    verdict, _ = yield from _grow_or_prune(snapshot, candidates)
     undecided = verdict.runs.members(np.abs(verdict.log_odds) < SURE)
     errors = residual_angles(edges, verdict.rotations)
     far_off = errors > _suspect_angles(snapshot.weights, edges.units)
@@ -145,30 +149,38 @@ def _prepare(
         return None
     edges = yield from scale_edges(snapshot, translations)
     odometry = yield from find_odometry(snapshot.ids, graph, snapshot.marks, edges.has_rotation)
-    if odometry.mask.all():
+    if (odometry.mask | ~edges.can_be_judged).all():
         return None
     prior = Model.prior(edges.units, scale)
-    runs = yield from find_runs(edges, odometry.mask, prior)
-    return _Candidates(edges, runs, prior, odometry.jump_limit)
+    runs, prior = yield from find_runs(edges, odometry.mask, prior)
+    return _Candidates(edges, runs, prior, odometry)
 
 
-def _grow_or_prune(snapshot: Snapshot, candidates: _Candidates) -> Sliced[Verdict]:
-    edges, runs, prior, _ = candidates
-    grown = yield from search(edges, runs, prior)
+def _grow_or_prune(snapshot: Snapshot, candidates: _Candidates) -> Sliced[Finding]:
+    edges, runs, prior, odometry = candidates
+    if not runs.trusted.any():
+        return (yield from _prune(edges, runs, prior, odometry.chain))
+    growing = yield from search(edges, runs, prior)
+    grown = growing.verdict
     sure_errors = residual_angles(edges, grown.rotations)[runs.members(grown.log_odds > SURE)]
     if not _pruning_may_help(edges, grown, len(sure_errors)):
-        return grown
-    runs = yield from find_runs(
-        edges, snapshot.marks == ODOMETRY, prior
-    )  # Marks are still trusted.
-    pruned = yield from search(edges, replace(runs, initial=np.ones_like(runs.initial)), prior)
+        return growing
+    marked = snapshot.marks == ODOMETRY  # Marks are still trusted.
+    runs, prior = yield from find_runs(edges, marked, prior)
+    pruning = yield from _prune(edges, runs, prior, odometry.chain)
+    pruned = pruning.verdict
     if _keeps_clearly_more(edges, pruned, grown) and _is_unfolded(pruned, grown, sure_errors):
-        return pruned
-    return grown
+        return pruning
+    return growing
+
+
+def _prune(edges: ScaledEdges, runs: Runs, prior: Model, chain: Array) -> Sliced[Finding]:
+    runs, prior = yield from start_from_triangles(edges, runs, prior, chain)
+    return (yield from search(edges, runs, prior))
 
 
 def _is_dense(edges: ScaledEdges) -> bool:
-    return edges.graph.edges >= DENSE_EDGES_PER_NODE * edges.graph.nodes
+    return int(edges.can_be_judged.sum()) >= DENSE_EDGES_PER_NODE * edges.graph.nodes
 
 
 def _pruning_may_help(edges: ScaledEdges, grown: Verdict, sure_closures: int) -> bool:
@@ -176,7 +188,7 @@ def _pruning_may_help(edges: ScaledEdges, grown: Verdict, sure_closures: int) ->
         return False
     if _is_dense(edges):
         return bool(grown.kept.mean() <= ENOUGH_KEPT_IF_DENSE)
-    if sure_closures >= CHANCE_CLOSURES or edges.units.stated_rotation_noise is not None:
+    if sure_closures >= CHANCE_LOOPS or edges.units.stated_rotation_noise is not None:
         return False  # The closures, or the weights, speak for the odometry.
     return bool(grown.kept.mean() <= ENOUGH_KEPT_IF_SPARSE)
 
@@ -194,7 +206,7 @@ def _is_unfolded(pruned: Verdict, grown: Verdict, sure_errors: Array) -> bool:
     """
     rotation_error = np.median(pruned.loops.rotation_error)
     most_rotation_error = MOST_ROTATION_ERROR
-    if len(sure_errors) >= CHANCE_CLOSURES:
+    if len(sure_errors) >= CHANCE_LOOPS:
         as_tight = MOST_NOISE_RATIO * float(np.median(sure_errors)) + LEAST_ROTATION_ERROR
         most_rotation_error = min(most_rotation_error, as_tight)
     odometry_kept = pruned.kept[grown.runs.trusted].mean()
