@@ -143,12 +143,15 @@ class Outputs:
     def _facts(self, engine: PoseEngine) -> dict[str, object]:
         report = engine.report()
         positions = "solved" if engine.positions_solved else "pending"
+        median, largest = self._positions.prior_residuals(engine) or (None, None)
         return {
             **{name: getattr(report, name) for name in _REPORT_FIELDS},
             "rejected_edges": _listed_rejections(engine.graph.store),
             "positions": positions if engine.settings.positions else "off",
             "refined_poses": _refinement_state(engine),
             "chi2": engine.chi2,
+            "prior_residual_median": median,
+            "prior_residual_max": largest,
             "latency_ms": round(1e3 * self._latency_seconds, 3),
             "update_ms": round(1e3 * self._update_seconds, 3),
         }

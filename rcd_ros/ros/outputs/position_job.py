@@ -5,7 +5,7 @@ One job works on a copy of the estimate, in up to four steps:
 1. Solve for the positions that fit the rotations.
 2. With `refine_poses`, go on to the optimum of whole poses.
 3. Publish the topics that need positions (pose_topics.py).
-4. Inspect the residuals for false loop closures, where `robust` is off.
+4. Inspect the residuals for false loop closures and wrong priors (inspection.py).
 
 The solver thread then hands the engine the positions of step 1, and as its settled poses those of
 step 2 or else of step 1. So each topic shows one of the two estimates, and never the other.
@@ -18,19 +18,20 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from rcd_ros.online.pose_engine import PoseEngine
 from rcd_ros.online.settled_poses import SolvedPoses
 from rcd_ros.ros.background import Background
 from rcd_ros.ros.health import Health
 from rcd_ros.ros.latched import LatchedTopic
+from rcd_ros.ros.outputs.inspection import Inspection, PriorResiduals, inspect
 from rcd_ros.ros.outputs.pose_topics import MessageBuilder, PoseTopics
 from rcd_ros.ros.outputs.position_pacing import PositionPacing
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.solver.poses.estimate import PoseEstimate
 from rcd_ros.solver.solution import IN_PROGRESS
 
-_MOST_SUSPECTS_NAMED = 3
 _NO_RATE_LIMIT = 0.0
 
 
@@ -58,7 +59,8 @@ class _PositionResult(NamedTuple):
     origin: _Origin
     linear: PoseEstimate  # Its positions fit the rotations of rotation averaging.
     settled: SolvedPoses | None
-    warnings: dict[str, tuple[str, ...]]  # By kind, for each kind that the job has looked into.
+    warnings: tuple[str, ...] | None  # Of the poses that are shown, if the job has solved those.
+    inspection: Inspection | None
 
 
 class PositionJob:
@@ -77,27 +79,37 @@ class PositionJob:
         self._health = health
         self._pacing = PositionPacing(self.background)
         self._inspected: _Origin | None = None
+        self._prior_residuals: WeakKeyDictionary[PoseEngine, PriorResiduals | None] = (
+            WeakKeyDictionary()
+        )
         self._inspected_at = 0.0  # time.monotonic()
         self._inspection_cpu_seconds = 0.0
         self._refined_at = 0.0  # time.monotonic()
         self._refinement_cpu_seconds = 0.0
 
     def merge(self, engine: PoseEngine) -> bool:
-        """Hand `engine` the poses of a finished job. True if it lacked them."""
+        """Hand `engine` the poses of a finished job. True if there is anything new to publish."""
         result = self.background.take()
         if result is None or result.origin.engine is not engine:
             return False
-        for kind, warnings in result.warnings.items():
-            if warnings:
-                self._health.condition(kind, "; ".join(warnings))
-            else:
-                self._health.clear(kind)
+        if result.warnings is not None:
+            self._warn("poses", result.warnings)
+        former_residuals = self.prior_residuals(engine)
+        if result.inspection is not None:
+            self._prior_residuals[engine] = result.inspection.prior_residuals
+            for kind, warnings in result.inspection.warnings.items():
+                self._warn(kind, warnings)
         lacks_positions = not engine.positions_solved
         if lacks_positions:
             engine.adopt_positions(result.linear, result.origin.version)
         if result.settled is not None:
             engine.settle(result.settled, result.origin.version)
-        return lacks_positions or result.settled is not None
+        has_new_poses = lacks_positions or result.settled is not None
+        return has_new_poses or self.prior_residuals(engine) != former_residuals
+
+    def prior_residuals(self, engine: PoseEngine) -> PriorResiduals | None:
+        """As the last inspection of this engine has found them."""
+        return self._prior_residuals.get(engine)
 
     def odometry_waits(self, engine: PoseEngine) -> bool:
         """Whether the corrected odometry needs a job, which `publish_rate` must not hold back."""
@@ -121,14 +133,14 @@ class PositionJob:
             return
         builders = self._wanted_topics(engine, revision)
         needs_settling = self._settling_is_due(engine, topics_are_wanted=bool(builders))
-        needs_inspection = has_converged and self._inspection_is_due(engine)
+        needs_inspection = self._inspection_is_due(engine, has_converged)
         needs_solve = not engine.positions_solved
         solve_is_due = needs_solve and (poses_are_heard or pacing.unheard_solve_is_due())
         if not (builders or needs_settling or needs_inspection or solve_is_due):
             return
         estimate = engine.pose_estimate()
         origin = _Origin(engine, engine.version)
-        if needs_inspection:
+        if needs_inspection and has_converged:
             self._inspected = origin
         if builders:
             pacing.note_topics_served()
@@ -136,6 +148,12 @@ class PositionJob:
         needs = needs_solve, needs_settling, needs_inspection
         task = _PositionTask(origin, estimate, *needs, builders, revision, stamp_ns)
         self.background.start(partial(self._run, task))
+
+    def _warn(self, kind: str, warnings: tuple[str, ...]) -> None:
+        if warnings:
+            self._health.condition(kind, "; ".join(warnings))
+        else:
+            self._health.clear(kind)
 
     def _wanted_topics(
         self, engine: PoseEngine, revision: int
@@ -155,34 +173,36 @@ class PositionJob:
         last_refinement = self._refined_at, self._refinement_cpu_seconds
         return self._pacing.unheard_refinement_is_due(*last_refinement)
 
-    def _inspection_is_due(self, engine: PoseEngine) -> bool:
-        """Each estimate is inspected at most once."""
+    def _inspection_is_due(self, engine: PoseEngine, has_converged: bool) -> bool:
+        """Each converged estimate is inspected at most once. Priors do not wait for one forever."""
+        has_priors = engine.graph.store.prior_count > 0 or self.prior_residuals(engine) is not None
+        is_for_priors = has_priors and self._pacing.may_settle()
+        is_for_closures = has_converged and not engine.settings.robust
         return (
-            not engine.settings.robust
+            (is_for_priors or is_for_closures)
             and self._inspected != _Origin(engine, engine.version)
             and self._pacing.inspection_is_due(self._inspected_at, self._inspection_cpu_seconds)
         )
 
     def _run(self, task: _PositionTask) -> _PositionResult:
         settings = self._parameters.current
-        warnings = {}
+        warnings = None
         linear = task.estimate
         if task.needs_solve:
             linear = PoseEstimate.solved(linear.solution)
         shown = linear
         if settings.refine_poses and (task.builders or task.needs_settling):
             shown = self._refined(linear)
-            warnings["poses"] = shown.warnings
+            warnings = shown.warnings
         elif task.needs_solve and not settings.refine_poses:
-            warnings["poses"] = linear.warnings
+            warnings = linear.warnings
         for topic, build in task.builders.items():
             topic.publish(task.revision, build(task.stamp_ns, settings.frame_id, shown))
         settled = None
         if task.needs_settling:
             settled = SolvedPoses.of(shown, with_covariances=bool(settings.odom_topic))
-        if task.needs_inspection:
-            warnings["suspects"] = self._inspect(task.estimate)
-        return _PositionResult(task.origin, linear, settled, warnings)
+        inspection = self._inspect(task.estimate) if task.needs_inspection else None
+        return _PositionResult(task.origin, linear, settled, warnings, inspection)
 
     def _refined(self, estimate: PoseEstimate) -> PoseEstimate:
         began = time.thread_time()
@@ -191,18 +211,9 @@ class PositionJob:
         self._refined_at = time.monotonic()
         return refined
 
-    def _inspect(self, estimate: PoseEstimate) -> tuple[str, ...]:
-        """A warning, if the residuals point to false loop closures."""
+    def _inspect(self, estimate: PoseEstimate) -> Inspection:
         began = time.thread_time()
-        suspects = estimate.solution.suspects
+        inspection = inspect(estimate.solution, self._parameters.current.robust)
         self._inspection_cpu_seconds = time.thread_time() - began
         self._inspected_at = time.monotonic()
-        if not len(suspects):
-            return ()
-        snapshot = estimate.solution.snapshot
-        worst = snapshot.pairs[snapshot.edge_of_number[suspects[:_MOST_SUSPECTS_NAMED]]]
-        names = ", ".join(f"{snapshot.ids[i]!r} -> {snapshot.ids[j]!r}" for i, j in worst)
-        return (
-            f"residuals point to false loop closures, worst {names}; "
-            "set the parameter robust to leave such edges out",
-        )
+        return inspection

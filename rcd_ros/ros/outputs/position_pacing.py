@@ -82,7 +82,7 @@ class PositionPacing:
         return self._estimate_stands_still() or _chore_is_due(last_at, last_cpu_seconds)
 
     def inspection_is_due(self, last_at: float, last_cpu_seconds: float) -> bool:
-        """Looking for false closures is a chore, and pays for the job that carries it too."""
+        """An inspection is a chore, and pays for the job that carries it too."""
         return _chore_is_due(last_at, last_cpu_seconds + self._jobs.cpu_seconds)
 
     def _has_rested(self) -> bool:
