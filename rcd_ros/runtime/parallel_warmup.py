@@ -68,6 +68,11 @@ class ParallelWarmUp:
     def has_compiled(self) -> bool:
         return self._compilers is not None
 
+    @property
+    def is_compiling(self) -> bool:
+        """Then a thread may be inside LLVM, and only `os._exit` ends the process safely."""
+        return self.has_compiled and not self._has_ended
+
     def is_ready(self, stage: Stage) -> bool:
         """Whether work that needs this stage should start. If loading has failed, it may try."""
         return self._has_ended or warmup.is_loaded(stage)
@@ -108,10 +113,10 @@ class ParallelWarmUp:
             on_end()
 
     def _stop(self) -> None:
-        self._has_ended = True
         on_compile(None)
         if self._compilers is not None:
             self._compilers.stop()
+        self._has_ended = True
 
 
 class _Compilers:
