@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pytest
 from graph_text import SQUARE
 from live import PATIENCE, edge_message, yaw  # skips without ROS
 from nav_msgs.msg import Odometry
@@ -55,3 +56,21 @@ def test_play_says_that_it_leaves_out_position_priors(live):
     assert live.run(*play).wait(PATIENCE) == 0
     assert "cannot carry position priors" in live.log
     live.report(edges=4)
+
+
+@pytest.mark.parametrize("parameters", [{}, {"robust": True, "positions": False}])
+def test_attitudes_in_ned_are_named_until_a_reset(live, parameters):
+    live.start(**parameters)
+    publisher = live.publisher(Imu, "attitudes")
+    live.send(edge_message(k, k + 1, yaw(30)) for k in range(3))
+    live.report(edges=3, level="ok")
+    for k in range(4):
+        publisher.publish(attitude(k, yaw(90 - 30 * k)))
+    live.report(saying("contradict the edges", "NED"), level="warn")
+
+    assert live.call("rcd/reset").success
+    live.send(edge_message(k, k + 1, yaw(30)) for k in range(3))
+    for k in range(4):
+        publisher.publish(attitude(k, yaw(90 + 30 * k)))
+    report = live.report(lambda report: report["prior_residual_max"], messages=7, level="ok")
+    assert float(report["prior_residual_max"]) < 1e-3
