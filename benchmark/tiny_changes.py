@@ -20,7 +20,12 @@ from benchmark.release import ROOT, released_checkout
 from benchmark.report import Findings, Options
 from rcd_ros import simulate
 from rcd_ros.formats import read_graph
+from rcd_ros.formats.adapters import base
+from rcd_ros.formats.adapters.pose_graph_tools import PoseGraphToolsAdapter
+from rcd_ros.formats.bags.typestores import known_types
 from rcd_ros.formats.cdr import edge_messages
+from rcd_ros.geometry.poses import IDENTITY_POSE
+from rcd_ros.graph.records import Edges
 
 PROBE = Path(__file__).with_name("tiny_changes_probe.py")
 MOST_SHARE_OF_RELEASE = 0.5
@@ -43,7 +48,7 @@ def run(options: Options, findings: Findings) -> None:
 
 
 def _write_inputs(folder: Path, keyframes: int) -> list[Path]:
-    """A drive's odometry as a graph file with vertices, and as messages of the two plain types."""
+    """A drive's odometry as a graph file with vertices, and as messages of three types."""
     graph_file, message_file = folder / "odometry.g2o", folder / "messages.pickle"
     drive = simulate.drive(keyframes)
     edge_rows = np.hstack([drive.pairs, drive.translations, drive.quaternions_xyzw])
@@ -53,15 +58,30 @@ def _write_inputs(folder: Path, keyframes: int) -> list[Path]:
         np.savetxt(file, edge_rows[drive.odometry], layout)
 
     store = read_graph(graph_file).store
-    odometry = list(edge_messages.as_odometry(store.table(store.by_arrival()), range(1, keyframes)))
+    edges = store.table(store.by_arrival())
+    odometry = list(edge_messages.as_odometry(edges, range(1, keyframes)))
     # A TransformStamped is an Odometry that ends after its pose.
     surplus = _FLOAT_SIZE * (edge_messages.ODOMETRY_FLOATS - edge_messages.TRANSFORM_FLOATS)
     messages = {
         "geometry_msgs/msg/TransformStamped": [message[:-surplus] for message in odometry],
         "nav_msgs/msg/Odometry": odometry,
+        PoseGraphToolsAdapter.type_name: _increments(edges),
     }
     message_file.write_bytes(pickle.dumps(messages))
     return [graph_file, message_file]
+
+
+def _increments(edges: Edges) -> list[bytes]:
+    """As Kimera sends them: each edge with the poses of its two nodes."""
+    store, adapter = known_types(), PoseGraphToolsAdapter()
+    types = store.types.__getitem__
+    messages = []
+    for edge in edges:
+        header = base.header_message(types, float(edge.target), "world")
+        poses = dict.fromkeys((edge.source, edge.target), IDENTITY_POSE)
+        message = adapter.write(types, header, poses, [edge._replace(odometry=True)], [], {})
+        messages.append(bytes(store.serialize_cdr(message, adapter.type_name)))
+    return messages
 
 
 def _probe(checkout: Path, inputs: list[Path]) -> dict[str, float]:

@@ -17,18 +17,22 @@ from pathlib import Path
 
 from rcd_ros.formats import read_graph
 from rcd_ros.formats.adapters import adapter_for
+from rcd_ros.formats.bags.typestores import known_types, layouts
 from rcd_ros.formats.reading import keyframes
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.records import GraphChange
 from rcd_ros.settings import Settings
 
 BUDGET = 0.02  # seconds
+LAYOUTS = layouts(known_types())
 REPEATS = 4  # The least time counts. The first repeat also loads the kernels.
 
 try:
     PoseEngine = import_module("rcd_ros.online.pose_engine").PoseEngine
+    decode = import_module("rcd_ros.formats.cdr.decoding").decode
 except ImportError:  # The release.
     PoseEngine = import_module("rcd_ros.online.poses").PoseEngine
+    decode = import_module("rcd_ros.formats.adapters.wire").decode
 
 
 def replay(graph: PoseGraph) -> int:
@@ -42,7 +46,10 @@ def replay(graph: PoseGraph) -> int:
 
 def receive(type_name: str, messages: list[bytes]) -> int:
     """As the node's solver thread does with messages that come one by one. Returns the edges."""
-    adapter = adapter_for(type_name)()
+    kind = adapter_for(type_name)
+    adapter = kind(Settings(), kind.default_topic)
+    if adapter.in_columns:
+        return take_in(adapter.read(decode(message, type_name, LAYOUTS)) for message in messages)
     return take_in(adapter.read_many([message]) for message in messages)
 
 

@@ -99,6 +99,8 @@ def normalise_poses(rows: Array) -> dict[int, str]:
     norms = np.fromiter(map(math.hypot, x, y, z, w), float, len(rows))
     faults = np.zeros(len(rows), np.int8)
     _normalise(rows, norms, faults)
+    if not np.count_nonzero(faults):
+        return {}
     return {
         k: _FAULT_TEXTS[faults[k]].format(
             translation=tuple(rows[k, TRANSLATION_COLUMNS].tolist()),
@@ -156,6 +158,8 @@ class EdgeBuilder:
             refused.setdefault(row, "it joins a node to itself")
         matrices, remarks = _weighed(values, information, covariance)
         self._apply_settings(values, remarks)
+        if not refused and not np.count_nonzero(remarks):
+            return Built(Edges(ids, pairs, values, matrices), refused, [])
         kind = "information" if covariance is None else "covariance"
         problems = [
             (row, f"edge {shown(ids[pairs[row, 0]])} -> {shown(ids[pairs[row, 1]])}: {text}")
@@ -223,13 +227,16 @@ def _weighed(values: Array, information: Any, covariance: Any) -> tuple[Array, A
     remarks = np.zeros(count, np.int8)
     are_covariances = covariance is not None
     stated = covariance if are_covariances else information
-    # Read-only arrays would be another type to the compiler.
-    stated = matrices if stated is None else np.require(stated, float, ["C", "W", "A"])
+    stated = matrices if stated is None else np.asarray(stated, float)
+    if not stated.flags.carray:  # Such as a read-only one, which is another type to the compiler.
+        stated = stated.copy()
     if not count:
         return matrices, remarks
     if stated.shape not in ((count, TRIANGLE_WIDTH), (count, FULL_WIDTH)):
         raise ValueError(f"{count} edges have matrices of shape {stated.shape}")
     weigh(stated, are_covariances, values, matrices, remarks)
+    if not np.count_nonzero(remarks):
+        return matrices, remarks
     if are_covariances:
         _invert_coupled(stated, matrices, remarks)
     else:
@@ -247,8 +254,6 @@ def _weigh_singular(stated: Array, values: Array, information: Array, remarks: A
 
     An indefinite block stays as `weigh` has left it.
     """
-    if not remarks.any():
-        return
     for singular, places, column in (
         (SINGULAR_TRANSLATION, noise.TRANSLATION_PLACES, TRANSLATION_WEIGHT_COLUMN),
         (SINGULAR_ROTATION, noise.ROTATION_PLACES, WEIGHT_COLUMN),

@@ -21,7 +21,6 @@ from typing import NamedTuple
 
 from rcd_ros.geometry.quaternions import Quaternion, load, store
 from rcd_ros.graph.network import Links
-from rcd_ros.graph.records import QW_COLUMN, QX_COLUMN, QY_COLUMN, QZ_COLUMN, WEIGHT_COLUMN
 from rcd_ros.graph.repeats import DISTINCT, edge_hash, is_repeat
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 
@@ -141,31 +140,6 @@ def insert(
         index.place[half] = valence[node]
         valence[node] += 1
     return number
-
-
-@kernel
-def insert_many(
-    links: Links, index: EdgeIndex, pairs: Array, values: Array, digests: Array,
-    numbers: Array, is_new: Array, first: int, write: bool,
-) -> int:  # fmt: skip
-    """`insert` the edges from `first` on if `write`, and else only `find` them.
-
-    `pairs` (m, 2) are rows of nodes, or NONE, and `values` are those of `Edges`. It fills in the
-    (m,) `numbers` and `is_new`. Returns m, or the edge at which it ran out of room.
-    """
-    for k in range(first, len(pairs)):
-        i, j = pairs[k, 0], pairs[k, 1]
-        q = values[k, QX_COLUMN], values[k, QY_COLUMN], values[k, QZ_COLUMN], values[k, QW_COLUMN]
-        weight = values[k, WEIGHT_COLUMN]
-        rows_before = index.counts[ROWS]
-        if write:
-            numbers[k] = insert(links, index, i, j, q, weight, digests[k])
-        elif i != NONE and j != NONE:
-            numbers[k] = find(links, index, i, j, q, weight, digests[k])
-        if numbers[k] == NO_ROOM:
-            return k
-        is_new[k] = index.counts[ROWS] > rows_before
-    return len(pairs)
 
 
 @kernel

@@ -34,14 +34,15 @@ from rcd_ros.graph.records import (
     GraphChange,
     Poses,
 )
-from rcd_ros.graph.store import Store
+from rcd_ros.graph.store import FEW, Store
 from rcd_ros.runtime.jit import Array
 
-_VIEWS = ("nodes", "edges", "poses", "stamps", "scopes")  # The cached properties of `PoseGraph`.
+_VIEWS = {"nodes", "edges", "poses", "stamps", "scopes"}  # The cached properties of `PoseGraph`.
+_NO_NUMBERS = np.empty(0, np.int64)
 
 
 def _no_numbers() -> Array:
-    return np.empty(0, np.int64)
+    return _NO_NUMBERS
 
 
 @dataclass
@@ -66,6 +67,8 @@ class Delta:
     released: Array = field(default_factory=_no_numbers)  # Arrivals that left it.
 
     def __bool__(self) -> bool:
+        if self.added_nodes:  # The usual case, in a tenth of the time.
+            return True
         return any(len(value) for name, value in vars(self).items() if name != "scope")
 
 
@@ -98,7 +101,7 @@ class PoseGraph:
     @cached_property
     def poses(self) -> dict[NodeId, Pose]:
         """The poses that the input gave, oldest first."""
-        return dict(self.store.poses())
+        return self.store.poses().as_dict()
 
     @cached_property
     def stamps(self) -> dict[NodeId, float]:
@@ -120,8 +123,8 @@ class PoseGraph:
     def extend(self, change: GraphChange) -> Delta:
         """The first half of `apply`: add what is new, and find what has to go."""
         store = self.store
-        edges, poses = Edges.of(change.edges), Poses.of(change.poses)
-        named = [*change.nodes, *poses.ids, *change.fixed]
+        edges = Edges.of(change.edges)
+        named = [*change.nodes, *change.poses, *change.fixed]
         if change.pose_priors is not None:
             named += change.pose_priors.nodes
         new_nodes = self._new_nodes(named, edges, change.priors)
@@ -129,8 +132,7 @@ class PoseGraph:
         self._forget_views()
 
         store.add_nodes(new_nodes)
-        pose_rows = self._rows_of(poses.ids)
-        posed = self._set_poses(poses, pose_rows, ~store.posed[pose_rows])
+        posed = self._set_first_poses(change.poses)
         if change.stamps:
             # The stamp of a later loop closure says nothing of when an old node was visited.
             self._set_stamps([*new_nodes, *posed], change.stamps)
@@ -141,8 +143,10 @@ class PoseGraph:
 
         # `sent` has the numbers of all that the change holds, new or not.
         sent, is_new = self._add_mostly_known(edges) if change.whole else store.add_edges(edges)
-        new_edges = edges if is_new.all() else edges[is_new]
-        delta = Delta(change.scope, new_nodes, posed, sent[is_new], new_edges)
+        if np.count_nonzero(is_new) == len(sent):
+            delta = Delta(change.scope, new_nodes, posed, sent, edges)
+        else:
+            delta = Delta(change.scope, new_nodes, posed, sent[is_new], edges[is_new])
         if change.priors is not None:
             sent = np.append(sent, self._add_priors(change.priors, delta))
         if change.pose_gravity and posed:
@@ -151,11 +155,13 @@ class PoseGraph:
         if change.whole or change.withdrawn:
             self._note_removals(change, sent, delta)
         if change.whole:
-            delta.posed = posed + self._follow_frame(poses, pose_rows, delta.removed)
+            delta.posed = posed + self._follow_frame(Poses.of(change.poses), delta.removed)
         return delta
 
     def prune(self, delta: Delta) -> None:
         """The second half: remove what has to go, unless an engine has done that already."""
+        if not (len(delta.removed) or delta.removed_nodes):
+            return
         store = self.store
         self._forget_views()
         for number in delta.removed.tolist():
@@ -173,8 +179,9 @@ class PoseGraph:
         self._set_poses(poses, rows, (rows != NONE) & self.store.posed[rows])
 
     def _forget_views(self) -> None:
-        for name in _VIEWS:
-            vars(self).pop(name, None)
+        attributes = self.__dict__
+        for name in attributes.keys() & _VIEWS:
+            del attributes[name]
 
     def _unknown(self, nodes: Iterable[NodeId]) -> Iterator[NodeId]:
         """Those that the store lacks. A complete graph has many nodes, so the loop is in C."""
@@ -183,9 +190,10 @@ class PoseGraph:
     def _new_nodes(self, named: list[NodeId], edges: Edges, priors: Priors | None) -> list[NodeId]:
         """In the order in which they are to age: the `named`, then as edges and priors use them."""
         nodes = dict.fromkeys(self._unknown(named))  # A set that keeps its order.
-        if any(node not in nodes for node in self._unknown(edges.ids)):
-            places_in_use = dict.fromkeys(edges.pairs.ravel().tolist())
-            nodes.update(dict.fromkeys(self._unknown(edges.ids[place] for place in places_in_use)))
+        if unnamed := set(self._unknown(edges.ids)).difference(nodes):
+            for place in dict.fromkeys(edges.pairs.ravel().tolist()):
+                if edges.ids[place] in unnamed:
+                    nodes[edges.ids[place]] = None
         if priors is not None:
             nodes.update(dict.fromkeys(self._unknown(priors.nodes)))
         return list(nodes)
@@ -224,6 +232,22 @@ class PoseGraph:
         """NONE for an unknown node."""
         return np.fromiter(map(self.store.rows.get, nodes, repeat(NONE)), np.int64, len(nodes))
 
+    def _set_first_poses(self, poses: Mapping[NodeId, Pose]) -> list[NodeId]:
+        """Store those of the nodes that have no pose yet. Returns their ids."""
+        store = self.store
+        if len(poses) > FEW:
+            poses = Poses.of(poses)
+            rows = self._rows_of(poses.ids)
+            return self._set_poses(poses, rows, ~store.posed[rows])
+        posed = []
+        for node, pose in poses.items():
+            row = store.rows[node]
+            if not store.posed[row]:
+                store.given_positions[row], store.given[row] = pose
+                store.posed[row] = True
+                posed.append(node)
+        return posed
+
     def _set_poses(self, poses: Poses, rows: Array, wanted: Array) -> list[NodeId]:
         """Store the `wanted` ones of `poses`, whose nodes have these `rows`. Returns their ids."""
         if not poses:
@@ -241,12 +265,13 @@ class PoseGraph:
             if node in stamps:
                 self.store.stamps[self.store.rows[node]] = stamps[node]
 
-    def _follow_frame(self, poses: Poses, rows: Array, removed: Array) -> list[NodeId]:
+    def _follow_frame(self, poses: Poses, removed: Array) -> list[NodeId]:
         """Move each component's oldest node to where its sender now has it. Returns those moved.
 
         The components are those that will be left without the `removed` edges.
         """
         store = self.store
+        rows = self._rows_of(poses.ids)
         stored_poses = np.hstack([store.given_positions[rows], store.given[rows]])
         has_moved = (stored_poses != poses.rows).any(axis=1)
         if not has_moved.any():

@@ -181,6 +181,17 @@ class Edges(Sequence[Edge]):
             planar=False,
         )
 
+    def split(self, counts: Sequence[int]) -> Iterator[Edges]:
+        """Consecutive pieces of so many edges. The `ids` of each are its ends, and no others."""
+        ends = [self.ids[place] for place in self.pairs.ravel().tolist()]
+        pairs = np.arange(2 * max(counts, default=0)).reshape(-1, 2)
+        first = 0
+        for count in counts:
+            last = first + count
+            values, information = self.values[first:last], self.information[first:last]
+            yield Edges(ends[2 * first : 2 * last], pairs[:count], values, information)
+            first = last
+
     def __len__(self) -> int:
         return len(self.pairs)
 
@@ -233,6 +244,12 @@ class Poses(Mapping[NodeId, Pose]):
     def places(self) -> dict[NodeId, int]:
         """Each id's row."""
         return {node: place for place, node in enumerate(self.ids)}
+
+    def as_dict(self) -> dict[NodeId, Pose]:
+        """As `dict(self)`, in a third of the time."""
+        translations = map(tuple, self.rows[:, TRANSLATION_COLUMNS].tolist())
+        quaternions = map(tuple, self.rows[:, QUATERNION_COLUMNS].tolist())
+        return dict(zip(self.ids, map(Pose, translations, quaternions), strict=True))
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -64,14 +64,19 @@ def _with_value(digest: int, value: float) -> int:
     return int(((mixed ^ (mixed >> 29)) * MIXER >> 1) | 1)
 
 
+@inlined
+def with_row(digest: int, values: Array, row: int) -> int:
+    """Mix one row of the (m, k) floats `values` into a digest."""
+    for column in range(values.shape[1]):
+        digest = _with_value(digest, values[row, column])
+    return digest
+
+
 @kernel
 def add_to_digests(values: Array, digests: Array) -> None:
     """Mix each row of the (m, k) floats `values` into its one of the (m,) `digests`."""
     for edge in range(len(values)):
-        digest = digests[edge]
-        for column in range(values.shape[1]):
-            digest = _with_value(digest, values[edge, column])
-        digests[edge] = digest
+        digests[edge] = with_row(digests[edge], values, edge)
 
 
 def digests_of(edges: int, *columns: Array) -> Array:

@@ -22,6 +22,7 @@ from rcd_ros.geometry.quaternions import IDENTITY, Quaternion
 from rcd_ros.graph import edge_index as kernels
 from rcd_ros.graph.allocation import capacity_for, column, grown, with_grown
 from rcd_ros.graph.edge_index import ARRIVALS, COUNTERS, NONE, NUMBERS, ROWS, EdgeIndex
+from rcd_ros.graph.edge_insertion import insert_many
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.network import Index, Links, Network
 from rcd_ros.graph.pose_priors import PosePriorsByNode
@@ -33,7 +34,6 @@ from rcd_ros.graph.priors import (
     add_prior_information,
 )
 from rcd_ros.graph.records import GRAVITY, INFORMATION_WIDTH, ORIENTATION, Edges, Poses
-from rcd_ros.graph.repeats import digests_of
 from rcd_ros.runtime.jit import Array
 
 # The store's own columns, which grow together. Those in `links` and `index` come on top.
@@ -49,6 +49,8 @@ _BY_NODE = (
 )
 _BY_NUMBER = ("translations", "marks", "planar", "information")
 
+# Up to so many nodes, a loop in Python is quicker than numpy's operations on arrays.
+FEW = 3
 # Once a removal leaves less than this share of the weight that it took, `total_weight` is mostly
 # rounding error, and is summed afresh in O(m). A higher share keeps more digits, and takes longer.
 _LEAST_REMAINING_SHARE = 1e-6
@@ -115,6 +117,10 @@ class Store(Network):
 
     def add_nodes(self, nodes: Sequence[NodeId]) -> None:
         """`add_node` for many, each at the identity."""
+        if len(nodes) <= FEW:
+            for node in nodes:
+                self.add_node(node)
+            return
         first, last = self.nodes, self.nodes + len(nodes)
         self.grow(last, 0)
         self.rows.update(zip(nodes, range(first, last), strict=True))
@@ -143,17 +149,8 @@ class Store(Network):
 
     def add_edges(self, edges: Edges) -> tuple[Array, Array]:
         """Each edge's number, and whether it is new. Their nodes must be here already."""
-        self.grow(0, len(self) + len(edges))
-        numbers, is_new = self._look_up(edges, write=True)
-        new_numbers = numbers[is_new]
-        new = slice(None) if is_new.all() else is_new  # A slice spares the copies.
-        self.translations[new_numbers, :3] = edges.translations[new]
-        self.translations[new_numbers, 3] = edges.translation_weights[new]
-        self.marks[new_numbers] = edges.marks[new]
-        self.planar[new_numbers] = edges.planar[new]
-        if edges.information.any():  # Writing zeros would cost the pages.
-            self.information[new_numbers] = edges.information[new]
-        return numbers, is_new
+        self.grow(0, self.counts[ROWS] + len(edges.pairs))
+        return self._look_up(edges, write=True)
 
     def add_priors(self, priors: Priors) -> tuple[Array, Array]:
         """As `add_edges`. They count in the cost once `sum_priors` has taken them."""
@@ -342,16 +339,20 @@ class Store(Network):
     def _look_up(self, edges: Edges, write: bool) -> tuple[Array, Array]:
         """Each edge's number, and whether it is new. Unless `write`, an unknown edge gets NONE."""
         rows = self.rows
-        pairs = np.array([rows.get(node, NONE) for node in edges.ids], np.int64)[edges.pairs]
-        digests = digests_of(len(edges), edges.values, edges.information)
-        numbers = np.full(len(edges), NONE)
-        is_new = np.empty(len(edges), bool)
+        node_rows = np.array([rows.get(node, NONE) for node in edges.ids], np.int64)
+        pairs = np.ascontiguousarray(edges.pairs, np.int64)
+        values = np.ascontiguousarray(edges.values, float)
+        information = np.ascontiguousarray(edges.information, float)
+        columns = self.translations, self.marks, self.planar, self.information
+        count = len(pairs)
+        numbers, is_new = np.empty(count, np.int64), np.empty(count, bool)
         done = 0
         while True:
-            done = kernels.insert_many(
-                self.links, self.index, pairs, edges.values, digests, numbers, is_new, done, write
-            )
-            if done == len(edges):
+            done = insert_many(
+                self.links, self.index, columns, node_rows, pairs, values, information,
+                numbers, is_new, done, write,
+            )  # fmt: skip
+            if done == count:
                 return numbers, is_new
             self.repack()
 

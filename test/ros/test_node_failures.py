@@ -179,9 +179,7 @@ def test_solver_failure_shows_and_loses_no_edge(live):
 
 
 def test_background_failure_shows_and_orientations_go_on(live):
-    live.start(
-        prelude="import rcd_ros.solver.poses.estimate as module; module.recover_positions = None"
-    )
+    live.start(prelude="import rcd_ros.ros.outputs.position_job as job; job.PoseEstimate = None")
     live.send([*chain(0, 2), edge_message(0, 2)])
     live.report(saying("position recovery failed"), level="error")
     live.send(chain(2, 3))
