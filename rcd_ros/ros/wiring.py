@@ -82,6 +82,8 @@ class RcdNode:
         if self._worker.thread.is_alive():
             return False
         self._storage.close()
+        if self._worker.warm_up.is_compiling:
+            return False
         while self._positions.background.running or self._worker.certifier.background.running:
             if time.monotonic() > deadline:
                 return False

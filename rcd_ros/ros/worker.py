@@ -31,9 +31,9 @@ from rcd_ros.ros.odometry_mapper import OdometryMapper
 from rcd_ros.ros.outputs.estimates import Outputs
 from rcd_ros.ros.parameters import Parameters
 from rcd_ros.ros.storage import GraphStorage
-from rcd_ros.runtime.notice import on_compile
+from rcd_ros.runtime.parallel_warmup import ParallelWarmUp, stages_for_first_estimate
 from rcd_ros.runtime.process import freeze_live_objects
-from rcd_ros.runtime.warmup import warm_up
+from rcd_ros.runtime.warmup import Stage
 
 # Seconds without a change, after which the estimate gets its last digits. Any sooner, and the next
 # edge would often undo that work.
@@ -41,7 +41,7 @@ _POLISH_AFTER = 0.05
 
 
 class WorkerPhase(Enum):
-    STARTING = auto()  # It resumes the stored graph and loads the kernels. Messages queue up.
+    STARTING = auto()  # It resumes the stored graph and loads the first kernels. Messages queue up.
     SOLVING = auto()
     FAILED = auto()  # It goes on storing the graph, and publishes nothing until a reset.
 
@@ -74,6 +74,11 @@ class Worker:
         self._graph = PoseGraph()
         self._waiting_priors = WaitingPriors()
         self._engine: PoseEngine  # Making the first one may compile, so the thread does it.
+        self.warm_up = ParallelWarmUp(
+            stages_for_first_estimate(parameters.current.robust),
+            notify=lambda text: health.condition("compiling", text),
+            progress=self._show_compiling,
+        )
         self._graph_changed_at = 0.0  # time.monotonic()
 
     def busy_seconds(self) -> float:
@@ -143,24 +148,22 @@ class Worker:
         self._storage.commit_now()
 
     def _start(self) -> None:
-        def tell(text: str) -> None:
-            self._health.condition("compiling", text)
-
         stored = self._storage.take_stored()
-        on_compile(tell)
         resumed = bool(stored)
         while stored:  # Popping frees each change once the graph has it.
             self._graph.apply(stored.pop(0))
         self._engine = PoseEngine(self._parameters.current, self._graph)
         if resumed:  # Its first estimate need not wait for the other kernels.
             self._publish_resumed()
-        warm_up(tell)
-        self._health.clear("compiling")
+        self.warm_up.run(on_end=lambda: self._health.clear("compiling"))
         freeze_live_objects()
         if not resumed:
             self._outputs.announce_ready()
         self._phase = WorkerPhase.SOLVING
         self._health.logger.info("ready")
+
+    def _show_compiling(self, done: int, total: int) -> None:
+        self._health.condition("compiling", f"compiling: {done} of {total} kernels are done")
 
     def _publish_resumed(self) -> None:
         edges = self._engine.report().edges
@@ -179,7 +182,8 @@ class Worker:
         self._outputs.publish(self._engine, self._storage.commit)
         if self._odometry:
             self._odometry.follow(self._engine)
-        self.certifier.start_if_due(self._engine, status)
+        if self.warm_up.is_ready(Stage.PROOF):
+            self.certifier.start_if_due(self._engine, status)
         if status == "in_progress":
             return 0.0
         if self._storage.waits_to_retry:  # Nothing can go out before that.
@@ -227,6 +231,8 @@ class Worker:
         try:
             if self._phase is WorkerPhase.SOLVING:
                 self._engine.follow(delta)
+                if delta and not self.warm_up.is_ready(Stage.INCREMENTAL):
+                    self._engine.restart_descent()
         finally:
             self._graph.prune(delta)
         if delta:

@@ -65,12 +65,13 @@ def test_burst_loses_nothing_and_is_folded(live):
 def test_edges_sent_while_the_kernels_load_are_kept(live):
     gate = live.folder / "gate"
     prelude = f"""
-import os, time, rcd_ros.runtime.warmup as module
-def slow(notify, load=module.warm_up):
-    notify("compiling")
+import os, time
+from rcd_ros.runtime.parallel_warmup import ParallelWarmUp
+def slow(self, on_end, run=ParallelWarmUp.run):
+    self._notify("compiling")
     while not os.path.exists({str(gate)!r}): time.sleep(0.01)
-    load(notify)
-module.warm_up = slow"""
+    run(self, on_end)
+ParallelWarmUp.run = slow"""
     live.process = live.spawn(prelude=prelude)
     live.send(SQUARE)
     live.report(status="starting", queued_messages=4, message="compiling")

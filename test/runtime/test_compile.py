@@ -12,6 +12,7 @@ from graph_text import SQUARE
 
 import rcd_ros
 from rcd_ros import simulate
+from rcd_ros.runtime.claims import Claims
 
 pytestmark = pytest.mark.slow  # It compiles every kernel.
 
@@ -138,3 +139,24 @@ def test_only_compile_fails_when_nothing_can_be_saved(copy, tmp_path):
     failed = rcd("compile", prelude=no_room)
     assert (failed.returncode, failed.stdout) == (2, "")
     assert "error: 1 of " in failed.stderr and "File too large" in failed.stderr
+
+
+def test_the_node_estimates_while_the_proof_is_still_compiled(copy, live):
+    from live import edge_messages
+
+    # While this process has the claim on one of the proof's kernels, nobody else compiles it.
+    (index,) = copy.glob("dual._take_part-*.nbi")
+    claims = Claims(copy)
+    assert claims.take(index.stem)
+    for pattern in (index.name, "lbfgs.inner-*"):
+        empty_the_files(copy, pattern)
+
+    drive = simulate.drive(400)
+    live.start()
+    live.send(edge_messages(drive))
+    live.estimate(edges=len(drive.pairs), status="converged", positions="solved")
+    live.until(lambda: "kernels are done" in live.log)
+    claims.release(index.stem)
+    live.report(edges=len(drive.pairs), status="certified", level="ok")
+    assert live.log.count("Compiling") == 1
+    assert index.stat().st_size > 0
