@@ -68,7 +68,7 @@ def _processes(context):
         )
     ]
     if given["input"]:
-        processes.append(_player(given, namespace))
+        processes.append(_player(given, namespace, parameters))
     if given["rviz"].lower() == "true":
         processes.append(_rviz(given, namespace, parameters))
     return processes
@@ -96,13 +96,15 @@ def _with_fixed_types(parameters):
     ]
 
 
-def _player(given, namespace):
+def _player(given, namespace, parameters):
     command = [ExecutableInPackage("rcd", "rcd_ros"), "play", _existing_path(given, "input")]
     command += ["--namespace", namespace, "--rate", given["input_rate"]]
     if given["input_topic"]:
         command += ["--topic", given["input_topic"]]
     if given["odom_topic"]:
         command += ["--odom-topic", given["odom_topic"]]
+    if parameters.get("refine_poses"):
+        command.append("--refine-poses")
     return ExecuteProcess(cmd=command, name="rcd_play", output="screen")
 
 

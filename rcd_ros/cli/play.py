@@ -27,6 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "same odom_topic",
     )
     parser.add_argument(
+        "--refine-poses",
+        action="store_true",
+        help="Send full covariances, for a node that has refine_poses. Without the terms between "
+        "translation and rotation, the default, the node weighs rotations as rcd solve does",
+    )
+    parser.add_argument(
         "--rate",
         type=_not_negative,
         default=0.0,
@@ -83,13 +89,15 @@ def _play(args: argparse.Namespace) -> None:
             options.warn_of_uncarried(graph, "the node's topics")
             player.wait_for_subscribers(args.subscribers, console.note)
             with console.progress_bar("playing") as progress:
-                player.play(_messages(graph, progress), args.rate)
+                player.play(_messages(graph, args.refine_poses, progress), args.rate)
         finally:
             player.close()
     print(f"played {len(graph.store.numbers()):,} edges to {player.topic}")
 
 
-def _messages(graph: PoseGraph, progress: Progress | None) -> Iterator[bytes | tuple[Prior, float]]:
+def _messages(
+    graph: PoseGraph, full_covariances: bool, progress: Progress | None
+) -> Iterator[bytes | tuple[Prior, float]]:
     """Keyframe by keyframe. A prior and its stamp follow the first edge at its node."""
     store = graph.store
     unsent_priors = {
@@ -97,7 +105,8 @@ def _messages(graph: PoseGraph, progress: Progress | None) -> Iterator[bytes | t
         for row, priors in priors_by_row(store).items()
     }
     numbers, keyframe_rows = keyframe_order(store)
-    messages = as_odometry(store.table(numbers), store.stamps[keyframe_rows].tolist())
+    stamps = store.stamps[keyframe_rows].tolist()
+    messages = as_odometry(store.table(numbers), stamps, full_covariances)
     ends = store.ends_of(numbers)
     for place, message in enumerate(messages):
         yield message

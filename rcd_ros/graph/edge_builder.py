@@ -313,6 +313,20 @@ def covariance_of(edge: Edge) -> Triangle:
     return noise.from_plane(noise.planar_block(covariance)) if edge.planar else covariance
 
 
+def full_covariance_of(edge: Edge) -> Triangle:
+    """A covariance from which `EdgeBuilder` derives the edge's whole information again.
+
+    It is `covariance_of` unless that information has terms between translation and rotation, and
+    an inverse. The weights that it gives may then differ from the edge's.
+    """
+    if edge.information is None or not noise.is_coupled(edge.information):
+        return covariance_of(edge)
+    if not edge.planar:
+        return noise.inverse6(edge.information) or covariance_of(edge)
+    in_plane = noise.inverse3(noise.planar_block(edge.information))
+    return noise.from_plane(in_plane) if any(in_plane) else covariance_of(edge)
+
+
 def _block_covariance(information: Triangle, weight: float) -> Triangle:
     """The inverse, with placeholders if it is singular. Failing that, the `weight` on all axes."""
     inverse = noise.inverse3(information)

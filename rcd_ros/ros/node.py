@@ -56,7 +56,9 @@ def _help() -> str:
         usage="rcd_node [--ros-args [-p NAME:=VALUE] [--params-file FILE] [-r FROM:=TO] ...]",
         description="The ROS 2 node. It hears a pose graph on edges, edges_with_covariance or "
         "graph, and gravity on attitudes. It publishes the optimal orientations, with positions, "
-        "on ~/orientations and ~/path, and its status on /diagnostics.",
+        "on ~/orientations and ~/path, and its status on /diagnostics. With odom_topic it makes "
+        "the keyframes itself from plain odometry, and publishes that again, corrected, on "
+        "~/odometry, and the correction on /tf.",
         epilog="Example: rcd_node --ros-args -p graph_type:=rtabmap_msgs/msg/MapGraph "
         "-r graph:=/rtabmap/mapGraph",
     )

@@ -15,7 +15,7 @@ from rcd_ros.formats.cdr import writer
 from rcd_ros.formats.cdr.reader import LITTLE_ENDIAN, SIZES, CdrReader
 from rcd_ros.formats.cdr.stamps import split_seconds, to_seconds
 from rcd_ros.graph import noise
-from rcd_ros.graph.edge_builder import covariance_of
+from rcd_ros.graph.edge_builder import covariance_of, full_covariance_of
 from rcd_ros.graph.records import POSE_COLUMNS, WEIGHT_COLUMN, Edges
 from rcd_ros.runtime.slices import spans
 
@@ -57,29 +57,33 @@ def read_edges(
     return headers, np.frombuffer(b"".join(floats), "<f8").reshape(-1, float_count)
 
 
-def as_odometry(edges: Edges, stamps: Iterable[float]) -> Iterator[bytes]:
-    """Each edge, with its stamp in seconds, as the bytes of what `odometry_message` makes."""
+def as_odometry(edges: Edges, stamps: Iterable[float], full: bool = False) -> Iterator[bytes]:
+    """Each edge, with its stamp in seconds, as the bytes of what `odometry_message` makes.
+
+    With `full`, the covariances keep their terms between translation and rotation.
+    """
     stamps = iter(stamps)
     names = [writer.string(str(node)) for node in edges.ids]
     for first, last in spans(len(edges), _ROWS_AT_ONCE):
         batch = edges[first:last]
         poses = writer.float64_rows(batch.values[:, POSE_COLUMNS])
-        rows = zip(batch.pairs.tolist(), poses, _covariances_and_twists(batch), strict=True)
+        rows = zip(batch.pairs.tolist(), poses, _covariances_and_twists(batch, full), strict=True)
         for (source, target), pose, covariance_and_twist in rows:
             sec, nanosec = split_seconds(next(stamps))
             head = writer.time(sec, nanosec) + names[source] + names[target]
             yield writer.message(head, pose, covariance_and_twist)
 
 
-def _covariances_and_twists(edges: Edges) -> Iterator[bytes]:
+def _covariances_and_twists(edges: Edges, full: bool) -> Iterator[bytes]:
     """What follows the pose in each edge's Odometry.
 
     Inverting the information is costly and most edges share theirs, so each is inverted once.
     """
     all_but_pose = np.hstack([edges.information, edges.values[:, WEIGHT_COLUMN:]])
+    covariance_for = full_covariance_of if full else covariance_of
     encoded: dict[bytes, bytes] = {}
     for row, key in enumerate(writer.float64_rows(all_but_pose)):
         if key not in encoded:
-            covariance = noise.full_matrix(covariance_of(edges[row]))
+            covariance = noise.full_matrix(covariance_for(edges[row]))
             encoded[key] = writer.float64s(covariance) + _ZERO_TWIST
         yield encoded[key]
