@@ -27,6 +27,7 @@ from benchmark import (
     robust,
     scale,
     startup,
+    tiny_changes,
 )
 from benchmark.measure import Unfinished
 from benchmark.plots import PLOTS
@@ -48,12 +49,14 @@ SECTIONS = {
     "startup": startup.run,
     "files": files.run,
     "messages": messages.run,
+    "tiny_changes": tiny_changes.run,
     "robust": robust.run,
     "gravity": gravity.run,
     "poses": poses.run,
     "live": live.latency,
     "large_map": large_map.run,
     "odometry": odometry.run,
+    "refined": large_map.refined,
     "soak": live.soak,
 }
 

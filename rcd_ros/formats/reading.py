@@ -28,7 +28,7 @@ from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.keys import shown
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.graph.priors import Priors
-from rcd_ros.graph.records import ODOMETRY, Edge, GraphChange, Poses
+from rcd_ros.graph.records import ODOMETRY, GraphChange, Poses
 from rcd_ros.graph.store import Store
 from rcd_ros.runtime.jit import Array
 from rcd_ros.settings import Settings
@@ -96,25 +96,20 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
     """One change a node, in order of age: its pose, its priors, and its edges to older nodes."""
     store = graph.store
     numbers, younger = keyframe_order(store)
-    edges: dict[int, list[Edge]] = {}
-    for row, edge in zip(younger.tolist(), store.table(numbers), strict=True):
-        edges.setdefault(row, []).append(edge)
-    priors = priors_by_row(store)
-
-    def entry_of(values: dict, node: NodeId) -> dict:
-        return {node: values[node]} if node in values else {}
-
+    edge_counts = np.bincount(younger, minlength=store.nodes)[store.by_age()]
+    edges = store.table(numbers).split(edge_counts.tolist())
+    poses, stamps, priors = graph.poses, graph.stamps, priors_by_row(store)
     return [
         GraphChange(
-            edges.get(row, []),
-            entry_of(graph.poses, node),
-            entry_of(graph.stamps, node),
+            own_edges,
+            {node: poses[node]} if node in poses else {},
+            {node: stamps[node]} if node in stamps else {},
             nodes=[node],
             priors=Priors.of(priors[row]) if row in priors else None,
             fixed=[node] if store.fixed[row] else [],
             pose_priors=store.pose_priors.at(node),
         )
-        for node, row in store.rows.items()
+        for (node, row), own_edges in zip(store.rows.items(), edges, strict=True)
     ]
 
 

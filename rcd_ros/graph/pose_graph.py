@@ -240,10 +240,10 @@ class PoseGraph:
             rows = self._rows_of(poses.ids)
             return self._set_poses(poses, rows, ~store.posed[rows])
         posed = []
-        for node, pose in poses.items():
+        for node in poses:
             row = store.rows[node]
             if not store.posed[row]:
-                store.given_positions[row], store.given[row] = pose
+                store.given_positions[row], store.given[row] = poses[node]
                 store.posed[row] = True
                 posed.append(node)
         return posed

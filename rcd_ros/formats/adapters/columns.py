@@ -22,6 +22,7 @@ _TRANSFORM = (*(f"translation.{axis}" for axis in "xyz"), *(f"rotation.{axis}" f
 # Keys that span up to this many times their count are tabulated and not sorted. The table takes
 # time and memory in proportion to the span.
 _MOST_SPAN_PER_KEY = 16
+_FEW_KEYS = 16  # Up to so many, as in an increment, Python is quicker than numpy.
 
 
 def numbers(items: Any, *names: str, dtype: Any = np.int64) -> Array:
@@ -59,22 +60,21 @@ def ids_and_places(keys: Array, robots: Array | None = None) -> tuple[list[NodeI
 
     `robots` and the places have the shape of `keys`. Ids ascend by robot, then by key.
     """
-    if robots is None or not robots.any():
-        distinct, places = _distinct(keys)
-        return distinct.tolist(), places
+    if robots is None or not np.count_nonzero(robots):
+        return _distinct(keys)
     ids: list[NodeId] = []
     places = np.empty(keys.shape, np.int64)
-    for robot in _distinct(robots)[0].tolist():
+    for robot in _distinct(robots)[0]:
         of_robot = robots == robot
         distinct, robot_places = _distinct(keys[of_robot])
         places[of_robot] = robot_places + len(ids)
-        ids += robot_nodes(distinct, np.full(len(distinct), robot))
+        ids += [robot_node(robot, key) for key in distinct]
     return ids, places
 
 
 def robot_nodes(keys: Array, robots: Array) -> list[NodeId]:
     """The id of each robot's key. For robot 0 that is the key itself."""
-    if not robots.any():
+    if not np.count_nonzero(robots):
         return keys.tolist()
     return list(map(robot_node, robots.tolist(), keys.tolist()))
 
@@ -84,14 +84,18 @@ def _dotted_names(name: str, parts: tuple[str, ...]) -> list[str]:
     return [f"{name}.{part}" if name else part for part in parts]
 
 
-def _distinct(keys: Array) -> tuple[Array, Array]:
+def _distinct(keys: Array) -> tuple[list[Any], Array]:
     """As `np.unique` with its inverse. Keyframes are mostly counted through, and need no sort."""
-    if keys.size:
-        least = keys.min()
-        if int(keys.max()) - int(least) <= _MOST_SPAN_PER_KEY * keys.size:
-            offsets = (keys - least).astype(np.int64)
-            present = np.bincount(offsets.ravel()) > 0
-            place_of_offset = present.cumsum() - 1
-            return np.flatnonzero(present).astype(keys.dtype) + least, place_of_offset[offsets]
+    if keys.size <= _FEW_KEYS:
+        listed = keys.ravel().tolist()
+        ascending = sorted(set(listed))
+        return ascending, np.array([*map(ascending.index, listed)], np.int64).reshape(keys.shape)
+    least = keys.min()
+    if int(keys.max()) - int(least) <= _MOST_SPAN_PER_KEY * keys.size:
+        offsets = (keys - least).astype(np.int64)
+        present = np.bincount(offsets.ravel()) > 0
+        place_of_offset = present.cumsum() - 1
+        distinct = np.flatnonzero(present).astype(keys.dtype) + least
+        return distinct.tolist(), place_of_offset[offsets]
     distinct, places = np.unique(keys, return_inverse=True)
-    return distinct, places.reshape(keys.shape)
+    return distinct.tolist(), places.reshape(keys.shape)

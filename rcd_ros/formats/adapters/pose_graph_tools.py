@@ -80,10 +80,14 @@ class PoseGraphToolsAdapter(SystemAdapter):
             poses=columns.poses(message.edges, "pose"),
         )
         is_odometry = links.kinds == _ODOMETRY
-        scope = self._scope(robots[is_odometry, 0], keys[is_odometry, 0] & _INDEX_BITS)
+        scope = ""
+        if "incremental" not in self.topic:
+            scope = self._scope(robots[is_odometry, 0], keys[is_odometry, 0] & _INDEX_BITS)
         change = GraphChange(whole=bool(scope), scope=scope)
 
-        is_edge = is_odometry | _apply_rejections(change, links)
+        is_edge = is_odometry
+        if np.count_nonzero(is_odometry) < len(is_odometry):
+            is_edge = is_odometry | _apply_rejections(change, links)
         measured = links.where(is_edge)
         covariances = measured.matrices.take(noise.SWAPPED, axis=1)
         marks = measured.kinds == _ODOMETRY
@@ -92,7 +96,7 @@ class PoseGraphToolsAdapter(SystemAdapter):
             self._sent = {**self._sent, scope: _SentCovariances(edges, rows, measured.matrices)}
 
         not_keyframes: set[NodeId] = set()
-        if not is_edge.all():
+        if measured is not links:
             not_keyframes = self._add_other_links(change, links, measured)
         _add_nodes(change, message, not_keyframes)
         return change
@@ -123,7 +127,7 @@ class PoseGraphToolsAdapter(SystemAdapter):
         complete graph if it starts at keyframe 0, or, on a topic named `pose_graph`, where its
         robot's first message did. Odometry tells whose it is, as a closure may name other robots.
         """
-        if not len(robots) or "incremental" in self.topic:
+        if not len(robots):
             return ""
         robot = int(robots.min())
         start = int(keyframes[robots == robot].min())
@@ -209,10 +213,10 @@ def _add_nodes(change: GraphChange, message: Message, not_keyframes: set[NodeId]
     ).T
     ids = columns.robot_nodes(keys, robots)
     poses = columns.poses(nodes, "pose")
-    stamps = to_seconds(sec, nanosec)
-    stamps[stamps == 0.0] = base.seconds(message.header)
-    if stamps.any():
-        change.stamps = dict(zip(ids, stamps.tolist(), strict=True))
+    message_stamp = base.seconds(message.header)
+    stamps = [stamp or message_stamp for stamp in to_seconds(sec, nanosec).tolist()]
+    if any(stamps):
+        change.stamps = dict(zip(ids, stamps, strict=True))
     if not_keyframes:
         rows = [row for row, node in enumerate(ids) if node not in not_keyframes]
         ids = [ids[row] for row in rows]

@@ -42,7 +42,7 @@ class RawEdges:
 
     def where(self, chosen: Array) -> RawEdges:
         """The links of the (m,) mask `chosen`. If it has them all, the result is `self`."""
-        if chosen.all():
+        if np.count_nonzero(chosen) == len(chosen):
             return self
         columns = self.pairs, self.kinds, self.poses, self.matrices
         return RawEdges(self.ids, *(values[chosen] for values in columns))

@@ -8,8 +8,9 @@ then gives that number of every element. A run ends where a string or a sequence
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ _MOST_TRAILING_PADDING = 7  # bytes, by which a sender may round up a message's 
 # Each step compares this many times the elements that a run has so far. More takes fewer steps
 # through a long run, but wastes more on a short one.
 _RUN_GROWTH = 16
+_FEW_ELEMENTS = 8  # Up to so many, as in an increment, Python compares them quicker than numpy.
 
 
 class Field(NamedTuple):
@@ -50,7 +52,39 @@ class Field(NamedTuple):
 Layouts = Callable[[str], Sequence[Field]]  # `package/msg/Type` -> its fields
 _Numbers = tuple[int, str, int]  # adjacent numbers of one type: offset, `struct` code, count
 
-_CHARACTERS = Field("", "char", SEQUENCE)  # how a string is laid out
+
+class _Leaf(NamedTuple):
+    """A field of a message or of one within it: numbers, or several messages or strings."""
+
+    name: str  # dotted
+    kind: str
+    length: int  # or SEQUENCE
+    code: str  # of `struct`, or empty unless it is numbers
+    size: int  # of one number, in bytes
+
+
+@lru_cache(maxsize=256)
+def _flattened(layouts: Layouts, kind: str) -> tuple[list[_Leaf], int]:
+    """A type's leaves in their order, and the size of its largest number or count."""
+    leaves = list(_leaves(layouts, Field("", kind)))
+    sizes = [
+        max(leaf.size, COUNT_SIZE) if leaf.length == SEQUENCE else leaf.size for leaf in leaves
+    ]
+    return leaves, max([1, *sizes])
+
+
+def _leaves(layouts: Layouts, field: Field) -> Iterator[_Leaf]:
+    name, kind, length = field
+    if kind == "string" and length == SINGLE:  # It is laid out as its characters are.
+        kind, length = "char", SEQUENCE
+    if code := _CODES.get(kind):
+        yield _Leaf(name, kind, 1 if length == SINGLE else length, code, SIZES[code])
+    elif length != SINGLE:
+        yield _Leaf(name, kind, length, "", 0)
+    else:
+        for part in layouts(kind):
+            dotted_name = f"{name}.{part.name}" if name else part.name
+            yield from _leaves(layouts, part._replace(name=dotted_name))
 
 
 @dataclass
@@ -67,26 +101,33 @@ class _Run:
         length: How many elements it has.
     """
 
-    numbers: dict[str, _Numbers] = field(default_factory=dict)
-    count_offsets: list[int] = field(default_factory=list)
+    numbers: dict[str, _Numbers]
+    count_offsets: list[int]
     alignment: int = 1
     has_inner_messages: bool = False
     stride: int = 0
     length: int = 1
 
-    def blocks(self, names: Sequence[str]) -> list[_Numbers]:
-        """These `numbers`, with neighbours of one type joined: each pass over a run is costly."""
+    def blocks(self, names: Sequence[str], width: int) -> list[_Numbers]:
+        """These `numbers`, with neighbours of one type joined: each pass over a run is costly.
+
+        They must be `width` numbers in all.
+        """
         blocks: list[_Numbers] = []
+        total = 0
         for name in names:
             if name not in self.numbers:
                 raise AttributeError(f"it has no field {name}")
             offset, code, count = self.numbers[name]
+            total += count
             if blocks:
                 last_offset, last_code, last_count = blocks[-1]
                 if code == last_code and offset == last_offset + last_count * SIZES[code]:
                     blocks[-1] = last_offset, code, last_count + count
                     continue
             blocks.append((offset, code, count))
+        if total != width:
+            raise TypeError(f"{', '.join(names)} must be {width} numbers")
         return blocks
 
 
@@ -97,19 +138,17 @@ class Records:
         self._data = reader.data
         self._byte_order = reader.byte_order
         self._runs = runs
+        self._length = sum([run.length for run in runs])
 
     def __len__(self) -> int:
-        return sum(run.length for run in self._runs)
+        return self._length
 
     def copy_to(self, target: Array, *names: str) -> None:
         """Fill the (n, k) `target` with fields of k numbers in all, such as `pose.position.x`."""
         row = 0
         for run in self._runs:
-            blocks = run.blocks(names)
-            if sum(count for _, _, count in blocks) != target.shape[1]:
-                raise TypeError(f"{', '.join(names)} must be {target.shape[1]} numbers")
             column = 0
-            for offset, code, count in blocks:
+            for offset, code, count in run.blocks(names, target.shape[1]):
                 dtype = self._byte_order + code
                 strides = run.stride, SIZES[code]
                 view: Array = np.ndarray((run.length, count), dtype, self._data, offset, strides)
@@ -160,14 +199,11 @@ class _Decoder:
         """Step over `count` elements of a sequence, and divide them into runs."""
         reader = self._reader
         reader.require(count)  # A byte each at the least, so a damaged count is refused at once.
-        element = Field("", kind)
         runs = []
         while count:
-            run = _Run()
             start = reader.position
-            self._locate(element, "", run)
-            run.stride = reader.position - start
-            if self._can_repeat(run):
+            run = self._locate(kind)
+            if count > 1 and self._can_repeat(run):
                 fitting = (len(reader.data) - start) // run.stride
                 run.length = self._count_alike(run, min(count, fitting))
             reader.position = start + run.length * run.stride
@@ -175,27 +211,22 @@ class _Decoder:
             runs.append(run)
         return runs
 
-    def _locate(self, field: Field, name: str, run: _Run) -> None:
-        """Step over the field with this dotted name, and note its numbers and lengths in `run`."""
+    def _locate(self, kind: str) -> _Run:
+        """Step over one element, and note its numbers and lengths in a run of its own."""
         reader = self._reader
-        count = 1 if field.length == SINGLE else field.length
-        if field.length == SEQUENCE:
-            count = reader.count()
-            run.count_offsets.append(reader.position - COUNT_SIZE)
-            run.alignment = max(run.alignment, COUNT_SIZE)
-
-        code = _CODES.get(field.kind)
-        if code:
-            run.numbers[name] = reader.skip(SIZES[code], count), code, count
-            run.alignment = max(run.alignment, SIZES[code])
-        elif field.length != SINGLE:
-            if self._runs(field.kind, count):
+        run = _Run({}, [])
+        start = reader.position
+        leaves, run.alignment = _flattened(self._layouts, kind)
+        for name, leaf_kind, count, code, size in leaves:
+            if count == SEQUENCE:
+                count = reader.count()
+                run.count_offsets.append(reader.position - COUNT_SIZE)
+            if code:
+                run.numbers[name] = reader.skip(size, count), code, count
+            elif self._runs(leaf_kind, count):
                 run.has_inner_messages = True
-        elif field.kind == "string":
-            self._locate(_CHARACTERS, name, run)
-        else:
-            for part in self._layouts(field.kind):
-                self._locate(part, f"{name}.{part.name}" if name else part.name, run)
+        run.stride = reader.position - start
+        return run
 
     def _can_repeat(self, run: _Run) -> bool:
         """Whether a next element with the same lengths is sure to have the same offsets."""
@@ -205,6 +236,13 @@ class _Decoder:
     def _count_alike(self, run: _Run, most: int) -> int:
         """How many elements in a row, up to `most`, have the lengths that the run's first has."""
         data = self._reader.data
+        if most <= _FEW_ELEMENTS:
+            for element in range(1, most):
+                for offset in run.count_offsets:
+                    length = data[offset : offset + COUNT_SIZE]
+                    if not data.startswith(length, offset + element * run.stride):
+                        return element
+            return most
         compared = 1
         while compared < most:
             compared = min(most, _RUN_GROWTH * compared)
@@ -212,6 +250,6 @@ class _Decoder:
             for offset in run.count_offsets:
                 lengths: Array = np.ndarray(compared, np.uint32, data, offset, run.stride)
                 alike &= lengths == lengths[0]
-            if not alike.all():
+            if np.count_nonzero(alike) < compared:
                 return int(alike.argmin())
         return compared
