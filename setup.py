@@ -46,6 +46,8 @@ setup(
         "ros": [line for line in ROS_WHEELS if not line.startswith("#")],
         "test": ["catkin-pkg", "hypothesis", "pytest"],
         "bench": ["gtsam>=4.3.0; python_version >= '3.11'"],
+        # For examples/lidar_front_end.py. Beside ROS's numpy 1, pip takes map_closures 2.0.2.
+        "lidar": ["kiss-icp>=1.2.3,<1.4", "map_closures>=2.0.2,<2.3"],
     },
     entry_points={
         "console_scripts": [

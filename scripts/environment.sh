@@ -47,6 +47,21 @@ install_once() {
     stamp=$VIRTUAL_ENV/installed-${digest%% *}
     [[ -e $stamp ]] && return
     echo "Installing into $VIRTUAL_ENV (once; this takes a minute or two)" >&2
-    python -m pip install --quiet --disable-pip-version-check "$@" >&2
+    python -m pip install --quiet --disable-pip-version-check "$@" >&2 || return
     touch "$stamp"
+}
+
+# Adds the extra `lidar`, from wheels only, and leaves numpy as it is. map_closures asks for a numpy
+# below 2.3, whose annotations mypy rejects, but runs with later ones. So it comes without its
+# dependencies: those of kiss-icp cover all that the example uses.
+install_lidar_extra() {
+    local requirements
+    mapfile -t requirements < <(python -c '
+from importlib.metadata import requires
+for line in requires("rcd_ros"):
+    requirement, _, marker = line.partition(";")
+    if "lidar" in marker:
+        print(requirement)')
+    install_once --only-binary :all: --no-deps "${requirements[@]}" &&
+        install_once --only-binary :all: --no-warn-conflicts kiss-icp
 }
