@@ -71,7 +71,7 @@ def test_a_checked_kernel_refuses_other_types_and_layouts(tmp_path):
 @pytest.mark.parametrize(
     ("module", "used"),
     [
-        ("graph.edge_index", "graph.records"),
+        ("graph.edge_index", "graph.network"),
         ("formats.g2o.scanner", "limits"),  # By `from rcd_ros import limits`.
         ("solver.intake", "solver.checks"),
         ("online.state.codec", "formats.decimals"),
