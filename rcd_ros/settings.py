@@ -97,7 +97,7 @@ class Settings:
         "Local RCD sweeps with refinement as needed (auto), or the paper's rcdl or rcd",
         choices=("auto", "rcdl", "rcd"),
     )
-    priors: bool = _setting(True, "Use the gravity and orientation priors that the input holds")
+    priors: bool = _setting(True, "Use the input's gravity, orientation and position priors")
     gravity_from_poses: bool = _setting(
         False, "Take each node's vertical from its pose in the input, as from inertial odometry"
     )

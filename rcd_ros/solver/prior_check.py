@@ -47,7 +47,7 @@ _LEAST_EVIDENCE = 10.0
 _STEEPEST_START = math.radians(25.0)
 _VAGUEST_VERTICAL = math.radians(80.0)  # No stated noise excuses more, for 1 often means "unknown".
 _MOST_CAUSES_NAMED = 2
-_ADVICE = "--no-priors, or the parameter priors, leaves them out"
+_ADVICE = "--no-priors, or priors:=false for the node, leaves them out"
 
 
 def prior_residuals(snapshot: Snapshot, rotations: Array) -> Array:
