@@ -30,8 +30,8 @@ from rcd_ros.solver.paper.schedules import SCHEDULES
 from rcd_ros.solver.robust.selection import checked_scale
 from rcd_ros.solver.solution import CERTIFIED, CONVERGED, IN_PROGRESS, Solution
 
-# While edges keep coming, an update ends within this share of the lowest cost. A smaller share
-# would have more updates refine the whole graph.
+# While edges keep coming, an update aims to end within this share of the lowest cost. A smaller
+# share would have more updates refine the whole graph.
 EXCESS_TOLERANCE = 1e-4
 
 
@@ -80,7 +80,9 @@ class Engine:
     def update(self, budget: float | None = 0.02) -> Report:
         """Work until converged, or for `budget` seconds. The next call goes on from there.
 
-        With a budget and new edges, converged means within 1e-4 of the lowest cost in the basin.
+        With a budget and new edges, it aims at a cost within 1e-4 of the lowest in the basin, and
+        otherwise within 1e-6. It judges that by an estimate, which is no guarantee: on a very noisy
+        graph it can end somewhat above. Only a certificate is a proof.
         """
         if budget is not None and not _is_seconds(budget):
             raise InputError(f"budget must be None or seconds from 0 up, not {budget!r}")
