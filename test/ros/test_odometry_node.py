@@ -1,5 +1,6 @@
 """The node with `odom_topic`: plain odometry and closures by stamp in, corrected odometry out."""
 
+import pathlib
 import signal
 import sqlite3
 import sys
@@ -183,6 +184,20 @@ def test_after_sigkill_the_drive_goes_on_and_closes_loops_to_earlier_times(live,
     assert list(after) == [str(keyframe) for keyframe in range(len(after))]
     assert max(np.abs(after[name] - known)[:3].max() for name, known in before.items()) < 1e-6
     assert "one edge bridges that gap" in live.log
+
+
+def test_a_stored_file_of_format_3_opens_with_its_odometry(live, tmp_path):
+    """The file holds the first 25 samples of TRUTH, in three keyframes."""
+    dump = pathlib.Path(__file__).parents[1] / "online/state_files/format_3.sql"
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.executescript(dump.read_text())
+    robot = Robot(live, state_file=tmp_path / "state.db")
+    live.report(nodes=3, edges=2)
+    assert distance(robot.drive(samples(TRUTH)[25:60]), TRUTH[25:60]) < 1e-6
+    robot.close(closure(TRUTH, 7, 55))
+    report = live.report(lambda r: r["edges"] == r["nodes"], status="certified")
+    assert (report["components"], report["refused_edges"]) == ("1", "0")
+    assert float(report["cost"]) < 1e-12
 
 
 def test_best_effort_odometry_gives_gravity_and_a_waiting_closure_is_told(live):
