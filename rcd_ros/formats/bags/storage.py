@@ -176,8 +176,7 @@ class Bag:
         if plain.is_cut or salvaged.is_cut:
             self.cut.append(part.name)
         if faults := plain.faults + salvaged.damage:
-            name = "the file" if part == self.path else part.name
-            self.warnings.append(f"{name} is damaged: {'; '.join(faults)}")
+            self.warnings.append(f"{part.name} is damaged: {'; '.join(faults)}")
         return salvaged
 
     def _plain_file(self, part: Path) -> _PlainFile:
