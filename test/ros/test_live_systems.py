@@ -234,7 +234,8 @@ def test_slam_toolbox_graph_latched_before_the_node_starts_and_its_events(
     expect_optimum(live, optimum)
     graph.edges += late
     publisher.publish(graph)
-    live.report(messages=5, level="ok")
+    report = live.report(messages=5, bad_messages=0, refused_edges=0)
+    assert "may be another robot's map" in report["message"]  # The node has a namespace.
     expect_optimum(live, optimum)
 
 
