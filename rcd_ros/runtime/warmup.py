@@ -81,7 +81,7 @@ def load_for_updates(robust: bool) -> None:
     load(Stage.LOOPS, Stage.INCREMENTAL, Stage.SINGLE_EDGES, Stage.PRIORS, Stage.WITHDRAWALS)
     load(Stage.LARGE_GRAPHS, Stage.ADOPTION)
     if robust:
-        load(Stage.ROBUST)
+        load(Stage.ROBUST, Stage.PROOF)  # A review may have to leave a local minimum.
     gc.collect()  # As in `warm_up`.
 
 
