@@ -58,7 +58,7 @@ def _write_inputs(folder: Path, keyframes: int) -> list[Path]:
         np.savetxt(file, edge_rows[drive.odometry], layout)
 
     store = read_graph(graph_file).store
-    edges = store.table(store.by_arrival())
+    edges = store.copy_edges(store.by_arrival())
     odometry = list(edge_messages.as_odometry(edges, range(1, keyframes)))
     # A TransformStamped is an Odometry that ends after its pose.
     surplus = _FLOAT_SIZE * (edge_messages.ODOMETRY_FLOATS - edge_messages.TRANSFORM_FLOATS)

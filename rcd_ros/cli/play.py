@@ -106,7 +106,7 @@ def _messages(
     }
     numbers, keyframe_rows = keyframe_order(store)
     stamps = store.stamps[keyframe_rows].tolist()
-    messages = as_odometry(store.table(numbers), stamps, full_covariances)
+    messages = as_odometry(store.copy_edges(numbers), stamps, full_covariances)
     ends = store.ends_of(numbers)
     for place, message in enumerate(messages):
         yield message

@@ -97,7 +97,7 @@ def keyframes(graph: PoseGraph) -> list[GraphChange]:
     store = graph.store
     numbers, younger = keyframe_order(store)
     edge_counts = np.bincount(younger, minlength=store.nodes)[store.by_age()]
-    edges = store.table(numbers).split(edge_counts.tolist())
+    edges = store.copy_edges(numbers).split(edge_counts.tolist())
     poses, stamps, priors = graph.poses, graph.stamps, priors_by_row(store)
     return [
         GraphChange(

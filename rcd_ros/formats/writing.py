@@ -23,7 +23,7 @@ from rcd_ros.formats.text import Warn, counted, replace_file
 from rcd_ros.formats.tum import tum_chunks
 from rcd_ros.geometry.poses import Pose
 from rcd_ros.geometry.quaternions import angles, inverses, products
-from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.graph.copying import snapshot_with_noise
 from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.keys import shown
 from rcd_ros.graph.pose_graph import PoseGraph
@@ -83,7 +83,7 @@ def write_graph(
     """
     if backend not in (None, *BACKENDS):
         raise InputError(f"backend must be {' or '.join(BACKENDS)}, not {backend!r}")
-    snapshot, rows = whole_snapshot(graph), _checked_poses(poses)
+    snapshot, rows = snapshot_with_noise(graph), _checked_poses(poses)
     source = _GraphEdges(snapshot, rejected)
     _write(path, source, rows, remainder or Remainder(), backend, _ignore if warn is None else warn)
     if moved := _moved_fixed_nodes(snapshot, rows):

@@ -19,7 +19,7 @@ from rcd_ros.runtime.jit import Array, inlined, inlined_unfused
 
 Quaternion = tuple[float, float, float, float]
 IDENTITY: Quaternion = (0.0, 0.0, 0.0, 1.0)
-UNTURNED = np.array(IDENTITY)  # The same, for assigning to a row, which is quicker from an array.
+IDENTITY_ROW = np.array(IDENTITY)  # Assigning to a row is quicker from an array than from a tuple.
 
 # Up to this squared half angle, 3.6 degrees of rotation, `exp` takes the Taylor series. That is
 # quicker and has no 0/0. Its error, below 2e-12 here, grows with the cube of this limit.
@@ -73,7 +73,7 @@ def unit(q: Quaternion) -> Quaternion:
 
 
 @inlined
-def trimmed(q: Quaternion) -> Quaternion:
+def renormalised(q: Quaternion) -> Quaternion:
     """Remove the rounding drift from a product of unit quaternions, without a square root.
 
     `1 / |q| = 1.5 - 0.5 |q|^2` to first order about 1, so the error in the length is squared.
@@ -83,7 +83,7 @@ def trimmed(q: Quaternion) -> Quaternion:
 
 @inlined
 def exp(x: float, y: float, z: float) -> Quaternion:
-    """The rotation by the vector `r = (x, y, z)`, to be `trimmed` after use.
+    """The rotation by the vector `r = (x, y, z)`, to be `renormalised` after use.
 
     With the half angle `h = |r| / 2`, it is `(r sin(h) / (2 h), cos(h))`.
     """

@@ -61,7 +61,7 @@ def take_snapshot(store: Store, with_noise: bool = False) -> Snapshot:
     return replace(snapshot, noise=noise)
 
 
-def whole_snapshot(graph: PoseGraph | Snapshot) -> Snapshot:
+def snapshot_with_noise(graph: PoseGraph | Snapshot) -> Snapshot:
     """A snapshot with its noise, for callers that take either a graph or such a snapshot."""
     return graph if isinstance(graph, Snapshot) else take_snapshot(graph.store, with_noise=True)
 

@@ -13,11 +13,11 @@ from __future__ import annotations
 import numpy as np
 
 from rcd_ros.geometry.poses import Pose
-from rcd_ros.geometry.quaternions import Quaternion, load, rotate, store, trimmed
-from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.geometry.quaternions import Quaternion, load, renormalised, rotate, store
+from rcd_ros.graph.copying import snapshot_with_noise
 from rcd_ros.graph.forest import join
 from rcd_ros.graph.ids import NodeId
-from rcd_ros.graph.network import Graph, Links, seen_across
+from rcd_ros.graph.network import Graph, Links, predicted_rotation
 from rcd_ros.graph.noise import LEAST_PLACEHOLDER
 from rcd_ros.graph.odometry import find_odometry
 from rcd_ros.graph.pose_graph import PoseGraph
@@ -30,7 +30,7 @@ from rcd_ros.runtime.slices import finish
 
 def starting_poses(graph: PoseGraph | Snapshot) -> Poses:
     """The input's poses, in order of age. A node that has none is chained from one that has."""
-    snapshot = whole_snapshot(graph)
+    snapshot = snapshot_with_noise(graph)
     if snapshot.posed.all():
         return Poses(snapshot.ids, np.hstack([snapshot.given_positions, snapshot.given]))
     return Poses(snapshot.ids, _reckoned_rows(snapshot, roots=snapshot.posed))
@@ -42,7 +42,7 @@ def dead_reckoning(graph: PoseGraph | Snapshot) -> dict[NodeId, Pose]:
     The chain prefers odometry, then edges between nodes that are close in age. Each component
     starts from its first node's given pose.
     """
-    snapshot = whole_snapshot(graph)
+    snapshot = snapshot_with_noise(graph)
     no_roots = np.zeros(len(snapshot.ids), bool)
     return dict(Poses(snapshot.ids, _reckoned_rows(snapshot, no_roots)))
 
@@ -152,7 +152,11 @@ def _chain(
                 if placed[other]:
                     continue
                 edge = half >> 1
-                store(rotations, other, trimmed(seen_across(ends, measured, rotations, half)))
+                store(
+                    rotations,
+                    other,
+                    renormalised(predicted_rotation(ends, measured, rotations, half)),
+                )
                 source_rotation = load(rotations, ends[2 * edge])
                 place_across(ends, half, source_rotation, translations[edge], positions)
                 placed[other] = True

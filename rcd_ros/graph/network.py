@@ -36,7 +36,7 @@ class Links(NamedTuple):
 
 
 @inlined
-def seen_across(ends: Array, measured: Array, rotations: Array, half: int) -> Quaternion:
+def predicted_rotation(ends: Array, measured: Array, rotations: Array, half: int) -> Quaternion:
     """Where the node at the other end, and the measurement, put the node at `half`.
 
     That is `R_i R_ij` for the target's half, and `R_j R_ij^T` for the source's. `rotations` is

@@ -96,7 +96,7 @@ class PoseGraph:
     @cached_property
     def edges(self) -> dict[Edge, None]:
         """A set that keeps the order of arrival."""
-        return dict.fromkeys(self.store.table(self.store.by_arrival()))
+        return dict.fromkeys(self.store.copy_edges(self.store.by_arrival()))
 
     @cached_property
     def poses(self) -> dict[NodeId, Pose]:
@@ -226,7 +226,7 @@ class PoseGraph:
 
     def _edges_of(self, numbers: Array) -> Edges:
         """A copy of those that are no priors."""
-        return self.store.table(numbers[self.store.marks[numbers] < GRAVITY])
+        return self.store.copy_edges(numbers[self.store.marks[numbers] < GRAVITY])
 
     def _rows_of(self, nodes: list[NodeId]) -> Array:
         """NONE for an unknown node."""

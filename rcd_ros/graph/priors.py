@@ -126,7 +126,9 @@ def add_prior_information(
 
 
 @inlined
-def pull(prior_information: Array, node: int, q: Quaternion) -> tuple[Quaternion, float]:
+def gradient_and_square(
+    prior_information: Array, node: int, q: Quaternion
+) -> tuple[Quaternion, float]:
     """`F^T F q` and `|F q|^2`. The node's priors have 16 times that gradient, 8 times that cost."""
     gradient = (0.0, 0.0, 0.0, 0.0)
     square = 0.0

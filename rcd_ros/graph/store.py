@@ -260,7 +260,7 @@ class Store(Network):
             return numbers
         return numbers[np.argsort(self.index.arrival[numbers], kind="stable")]
 
-    def table(self, numbers: Array | Sequence[int]) -> Edges:
+    def copy_edges(self, numbers: Array | Sequence[int]) -> Edges:
         """A copy of these edges."""
         rows = self.index.row[numbers]
         node_rows, pairs = np.unique(self.ends_of(numbers), return_inverse=True)

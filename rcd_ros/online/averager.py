@@ -14,7 +14,7 @@ import numpy as np
 
 from rcd_ros import limits
 from rcd_ros.errors import InputError, UnknownIdError
-from rcd_ros.geometry.quaternions import IDENTITY, UNTURNED, Quaternion, unit
+from rcd_ros.geometry.quaternions import IDENTITY, IDENTITY_ROW, Quaternion, unit
 from rcd_ros.graph.edge_index import NONE, ROWS, find
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.priors import PriorRow, Priors
@@ -199,7 +199,7 @@ class Averager(Engine):
         check_pause(pause)
         return super().certify(pause)
 
-    def _add_node(self, node: NodeId, given: Quaternion | Array = UNTURNED) -> int:
+    def _add_node(self, node: NodeId, given: Quaternion | Array = IDENTITY_ROW) -> int:
         row = self._store.add_node(node, given)
         self._estimate.make_room()
         return row

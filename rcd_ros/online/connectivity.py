@@ -17,14 +17,14 @@ from rcd_ros.geometry.quaternions import (
     Quaternion,
     inverse,
     load,
+    renormalised,
     store,
     times,
-    trimmed,
     twist,
     unit,
 )
 from rcd_ros.graph.edge_index import ROWS, EdgeIndex, insert, keep
-from rcd_ros.graph.network import Links, Signed, seen_across
+from rcd_ros.graph.network import Links, Signed, predicted_rotation
 from rcd_ros.graph.priors import YAW
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 from rcd_ros.solver.descent.cost import Point, count_edge, has_priors, set_rotation
@@ -124,7 +124,7 @@ def _move_component(
     while head < size:
         node = Signed(queue[head])
         head += 1
-        set_rotation(links, point, node, trimmed(times(motion, load(point.rotations, node))))
+        set_rotation(links, point, node, renormalised(times(motion, load(point.rotations, node))))
         for at in range(start[node], start[node] + degree[node]):
             other = ends[halves[at] ^ 1]
             if label[other] == old_label:
@@ -156,7 +156,7 @@ def link(
             stays, moves, moving_half = i, j, 2 * row + 1
         else:
             stays, moves, moving_half = j, i, 2 * row
-        target = seen_across(links.ends, links.measured, point.rotations, moving_half)
+        target = predicted_rotation(links.ends, links.measured, point.rotations, moving_half)
         motion = _allowed_motion(parts, moves, times(target, inverse(load(point.rotations, moves))))
         effect = JOINED if parts.constraint[label[moves]] == FREE else JOINED_CONSTRAINED
         if label[stays] == ALONE:
@@ -308,7 +308,7 @@ def orientation(parts: Components, given: Array, rotations: Array, node: int) ->
     if oldest == node and parts.constraint[parts.label[node]] == FREE:
         return load(given, node)  # Exactly, with no rounding.
     motion = times(load(given, oldest), inverse(load(rotations, oldest)))
-    return trimmed(times(_allowed_motion(parts, node, motion), load(rotations, node)))
+    return renormalised(times(_allowed_motion(parts, node, motion), load(rotations, node)))
 
 
 @kernel

@@ -14,7 +14,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from rcd_ros.geometry.quaternions import UNTURNED, Quaternion
+from rcd_ros.geometry.quaternions import IDENTITY_ROW, Quaternion
 from rcd_ros.graph.allocation import column, with_grown
 from rcd_ros.graph.edge_index import NO_ROOM
 from rcd_ros.graph.ids import NodeId
@@ -121,7 +121,7 @@ class Estimate:
             self.parts = with_grown(self.parts, size + 1, *Components._fields)
             self._sweep_scratch = with_grown(self._sweep_scratch, size, "flags")
         if store.nodes > self._known_nodes:
-            self.descent.rotations[self._known_nodes : store.nodes] = UNTURNED
+            self.descent.rotations[self._known_nodes : store.nodes] = IDENTITY_ROW
             self.components += store.nodes - self._known_nodes
             self._known_nodes = store.nodes
 

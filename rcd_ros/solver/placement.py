@@ -16,12 +16,12 @@ from rcd_ros.geometry.quaternions import (
     matrices,
     nearest_rotations,
     products,
+    renormalised,
     store,
     times,
-    trimmed,
     upright,
 )
-from rcd_ros.graph.network import Graph, Index, Links, Network, Signed, seen_across
+from rcd_ros.graph.network import Graph, Index, Links, Network, Signed, predicted_rotation
 from rcd_ros.graph.priors import Priors
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.runtime.slices import SPAN, Sliced, finish
@@ -60,7 +60,11 @@ def _place_slice(
                 work += 1
                 other = ends[halves[near] ^ 1]
                 if other < nodes and not placed[other] and group[other] == group[node]:
-                    store(rotations, other, trimmed(times(load(motion, 0), load(rotations, other))))
+                    store(
+                        rotations,
+                        other,
+                        renormalised(times(load(motion, 0), load(rotations, other))),
+                    )
                     placed[other] = True
                     queue[size] = other
                     size += 1
@@ -80,7 +84,7 @@ def _place_slice(
             entry = Signed(ends[half])
             if entry >= nodes or placed[entry]:
                 continue
-            target = trimmed(seen_across(ends, measured, rotations, half))
+            target = renormalised(predicted_rotation(ends, measured, rotations, half))
         store(motion, 0, times(target, inverse(load(rotations, entry))))
         store(rotations, entry, target)
         placed[entry] = True
@@ -132,7 +136,7 @@ def _regauge(nodes: int, anchor: Array, given: Array, rotations: Array) -> None:
             store(rotations, node, load(given, node))
         else:
             motion = times(load(given, root), inverse(load(rotations, root)))
-            store(rotations, node, trimmed(times(motion, load(rotations, node))))
+            store(rotations, node, renormalised(times(motion, load(rotations, node))))
 
 
 def regauge(graph: Graph, rotations: Array) -> Array:

@@ -39,7 +39,7 @@ class Run:
 
     def written(self):
         poses, store = self.poses(), self.engine.graph.store
-        edges = list(store.table(store.by_arrival())), store.table(store.left_out())
+        edges = list(store.copy_edges(store.by_arrival())), store.copy_edges(store.left_out())
         return self.adapter.write(sm.STORE.types.__getitem__, sm.header(), poses, *edges, {})
 
 

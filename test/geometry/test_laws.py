@@ -142,7 +142,7 @@ def test_small_angles_keep_their_digits(vector):
 @law
 @given(ROTATIONS, st.floats(-1e-8, 1e-8))
 def test_trimming_removes_drift(q, drift):
-    close(quat.trimmed(quat.scaled(q, 1.0 + drift)), q, 2e-15)
+    close(quat.renormalised(quat.scaled(q, 1.0 + drift)), q, 2e-15)
 
 
 @law

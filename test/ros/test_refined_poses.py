@@ -41,7 +41,7 @@ def write_loops(path):
 
 def as_played(graph):
     """The graph that a node gets from `rcd play --refine-poses`."""
-    edges = graph.store.table(graph.store.by_arrival())
+    edges = graph.store.copy_edges(graph.store.by_arrival())
     played = PoseGraph()
     played.apply(OdometryAdapter().read_many([*as_odometry(edges, [0.0] * len(edges), full=True)]))
     return played

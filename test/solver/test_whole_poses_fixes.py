@@ -8,7 +8,7 @@ from whole_poses import Drive, edge_line, linear, read
 
 import rcd_ros
 from rcd_ros.formats import read_graph
-from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.graph.copying import snapshot_with_noise
 from rcd_ros.solver.batch import solve_snapshot
 from rcd_ros.solver.poses.estimate import PoseEstimate
 from rcd_ros.sparse import pattern
@@ -21,7 +21,7 @@ EXACT = pytest.approx((0, 0), abs=1e-6)
 def solve(request, tmp_path):
     def solved(source):
         graph = read(tmp_path, source) if isinstance(source, str) else read_graph(source)
-        solution = solve_snapshot(whole_snapshot(graph))
+        solution = solve_snapshot(snapshot_with_noise(graph))
         return PoseEstimate.solved(solution, refine=request.param == "refined")
 
     return solved

@@ -5,7 +5,7 @@ from graph_text import row
 from scipy.spatial.transform import Rotation
 
 from rcd_ros.formats import read_graph
-from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.graph.copying import snapshot_with_noise
 from rcd_ros.solver.batch import solve_snapshot
 from rcd_ros.solver.poses.estimate import PoseEstimate
 
@@ -17,7 +17,7 @@ def read(folder, text, settings=None):
 
 def linear(folder, text):
     """The unrefined estimate."""
-    return PoseEstimate.solved(solve_snapshot(whole_snapshot(read(folder, text))))
+    return PoseEstimate.solved(solve_snapshot(snapshot_with_noise(read(folder, text))))
 
 
 def triangle(information):

@@ -50,8 +50,8 @@ class PoseTopics:
             builders[self._markers] = graph_markers
         if self._graph_input and self._graph and self._graph.wants(revision):
             # Copied here, because the job's thread must not read the store.
-            edges = store.table(store.by_arrival())
-            rejected = store.table(store.left_out())
+            edges = store.copy_edges(store.by_arrival())
+            rejected = store.copy_edges(store.left_out())
             builders[self._graph] = partial(_solved_graph, self._graph_input, edges, rejected)
         return builders
 

@@ -21,13 +21,13 @@ from rcd_ros.geometry.quaternions import (
     exp,
     inverse,
     load,
+    renormalised,
     scaled,
     store,
     times,
-    trimmed,
 )
-from rcd_ros.graph.network import Index, Links, Network, Signed, residual, seen_across
-from rcd_ros.graph.priors import TILT, pull
+from rcd_ros.graph.network import Index, Links, Network, Signed, predicted_rotation, residual
+from rcd_ros.graph.priors import TILT, gradient_and_square
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 
 
@@ -126,7 +126,7 @@ def _add_priors(point: Point, node: int, sign: float) -> None:
     """
     if has_priors(point.prior_information, node):
         q = load(point.rotations, node)
-        half_gradient, square = pull(point.prior_information, node, q)
+        half_gradient, square = gradient_and_square(point.prior_information, node, q)
         x, y, z, _ = times(scaled(half_gradient, 2.0 * sign), inverse(q))
         _add_gradient(point.gradient, node, x, y, z)
         point.total[0], point.total[1] = _two_sum(
@@ -162,7 +162,7 @@ def set_rotation(links: Links, point: Point, node: int, new: Quaternion) -> None
         half = halves[at]
         edge = half >> 1
         # With `p` the rotation that the neighbour asks for, `q p^-1` is the residual from here.
-        inverse_wanted = inverse(seen_across(ends, measured, rotations, half))
+        inverse_wanted = inverse(predicted_rotation(ends, measured, rotations, half))
         old_x, old_y, old_z, _ = _edge_term(times(old, inverse_wanted), weights[edge])
         high, low = _two_sum(high, low, -costs[edge])
         x, y, z, costs[edge] = _edge_term(times(new, inverse_wanted), weights[edge])
@@ -196,7 +196,7 @@ def stepped(rotations: Array, direction: Array, length: float, k: int) -> Quater
     x = length * direction[3 * k]
     y = length * direction[3 * k + 1]
     z = length * direction[3 * k + 2]
-    return trimmed(times(exp(x, y, z), load(rotations, k)))
+    return renormalised(times(exp(x, y, z), load(rotations, k)))
 
 
 @frequent
@@ -227,7 +227,7 @@ def catch_up(
             older = ends[halves[at] ^ 1]
             if older < node:
                 motion = times(load(trial.rotations, older), inverse(load(now.rotations, older)))
-                q = trimmed(times(motion, q))
+                q = renormalised(times(motion, q))
                 break
         store(trial.rotations, node, q)
         trial.gradient[3 * node : 3 * node + 3] = 0.0

@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcd_ros.geometry.quaternions import Quaternion, dot, load, scaled, store, unit
-from rcd_ros.graph.network import Links, Signed, seen_across
+from rcd_ros.graph.network import Links, Signed, predicted_rotation
 from rcd_ros.graph.priors import TILT, root_row
 from rcd_ros.runtime.jit import Array, frequent, inlined, kernel
 from rcd_ros.solver.descent.cost import Point, has_priors, set_rotation
@@ -78,7 +78,7 @@ def _rcd_step(
     xx = xy = xz = xs = yy = yz = ys = zz = zs = ss = 0.0  # The upper triangle of M.
     for at in range(start[node], start[node] + degree[node]):
         half = halves[at]
-        x, y, z, s = seen_across(ends, measured, rotations, half)
+        x, y, z, s = predicted_rotation(ends, measured, rotations, half)
         wx, wy, wz, ws = scaled((x, y, z, s), weights[half >> 1])
         xx, xy, xz, xs = xx + wx * x, xy + wx * y, xz + wx * z, xs + wx * s
         yy, yz, ys = yy + wy * y, yz + wy * z, ys + wy * s

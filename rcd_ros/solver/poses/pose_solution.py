@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rcd_ros.errors import InputError, LimitError, UnknownIdError
-from rcd_ros.graph.copying import whole_snapshot
+from rcd_ros.graph.copying import snapshot_with_noise
 from rcd_ros.graph.ids import NodeId, checked_id
 from rcd_ros.graph.pose_graph import PoseGraph
 from rcd_ros.runtime.jit import Array
@@ -66,7 +66,7 @@ def solve_poses(graph: PoseGraph, robust: bool = False) -> PoseSolution:
             "solve_poses takes the graph that rcd_ros.formats.read_graph gives, "
             f"not {type(graph).__name__}"
         )
-    rotations = solve_snapshot(whole_snapshot(graph), robust=robust)
+    rotations = solve_snapshot(snapshot_with_noise(graph), robust=robust)
     estimate = PoseEstimate.solved(rotations, refine=True)
     refinement = estimate.refinement
     if refinement is None:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from rcd_ros.geometry.quaternions import dot, load, store, trimmed
-from rcd_ros.graph.network import Graph, Links, seen_across
+from rcd_ros.geometry.quaternions import dot, load, renormalised, store
+from rcd_ros.graph.network import Graph, Links, predicted_rotation
 from rcd_ros.runtime.jit import Array, kernel
 from rcd_ros.runtime.slices import Sliced, spans
 
@@ -51,16 +51,19 @@ def _relocate(links: Links, nodes: Array, angle: float, rotations: Array, kept: 
         current = load(rotations, node)
         best = current
         for at in range(0, len(own_halves), 1 + len(own_halves) // MOST_CANDIDATES):
-            candidate = seen_across(ends, measured, rotations, own_halves[at])
+            candidate = predicted_rotation(ends, measured, rotations, own_halves[at])
             votes = 0
             for half in own_halves:
-                if abs(dot(candidate, seen_across(ends, measured, rotations, half))) > cosine:
+                if (
+                    abs(dot(candidate, predicted_rotation(ends, measured, rotations, half)))
+                    > cosine
+                ):
                     votes += 1
             if votes > most_votes and abs(dot(candidate, current)) < cosine:
                 best = candidate
                 most_votes = votes
         if best != current:
-            store(rotations, node, trimmed(best))
+            store(rotations, node, renormalised(best))
             for half in own_halves:
-                proposal = seen_across(ends, measured, rotations, half)
+                proposal = predicted_rotation(ends, measured, rotations, half)
                 kept[half >> 1] = abs(dot(best, proposal)) > cosine
