@@ -2,7 +2,8 @@
 
 Within a trip, those that the odometry alone would be sure of. Between trips the odometry says
 nothing. But if a part of the map is joined wrongly, its true closures all ask for the same rigid
-motion of that part, while false ones ask for any. So a run has a case if others ask alike.
+motion of that part, while false ones ask for any. So those that ask alike challenge together.
+Either kind needs about as many closures as hold its two ends together now.
 """
 
 from __future__ import annotations
@@ -27,23 +28,28 @@ LIKE_SUPPORT = 0.5  # Closures rival others from this share of their number.
 
 def challengers(edges: ScaledEdges, verdict: Verdict, evidence_alone: Array) -> list[Array]:
     """Groups of runs, the strongest first. `evidence_alone`, (k,), is against the odometry."""
-    runs, loops = verdict.runs, verdict.loops
-    extent = extent_of(verdict.positions) + CLOSURE_SPAN
-    motion = np.hypot(loops.rotation_error, loops.translation_error / extent)
+    runs = verdict.runs
     holding = _holding_edges(edges, verdict)
     rejected = ~verdict.kept_runs
-
-    between = np.flatnonzero(rejected & runs.between_trips & (motion > LEAST_MOTION))
-    between = between[np.lexsort((holding[between], -runs.sizes[between]))[:MOST_COMPARED]]
-    differences = _differences(edges, verdict, runs.leaders()[between], extent)
-    groups = _groups(between, differences < ALIKE * motion[between], runs.sizes)
-
+    groups = groups_between_trips(edges, verdict)
     within = np.flatnonzero(rejected & ~runs.between_trips & (evidence_alone > SURE))
     merit = evidence_alone[within] + RUN_SIZE_EXPONENT * np.log(runs.sizes[within])
     groups += list(within[np.argsort(-merit, kind="stable"), None])
     return [
         group for group in groups if runs.sizes[group].sum() >= LIKE_SUPPORT * holding[group].min()
     ]
+
+
+def groups_between_trips(edges: ScaledEdges, verdict: Verdict) -> list[Array]:
+    """The rejected runs between trips, grouped by the motion that they ask for, largest first."""
+    runs, loops = verdict.runs, verdict.loops
+    extent = extent_of(verdict.positions) + CLOSURE_SPAN
+    motion = np.hypot(loops.rotation_error, loops.translation_error / extent)
+    between = np.flatnonzero(~verdict.kept_runs & runs.between_trips & (motion > LEAST_MOTION))
+    holding = _holding_edges(edges, verdict)[between]
+    between = between[np.lexsort((holding, -runs.sizes[between]))[:MOST_COMPARED]]
+    differences = _differences(edges, verdict, runs.leaders()[between], extent)
+    return _groups(between, differences < ALIKE * motion[between], runs.sizes)
 
 
 def _holding_edges(edges: ScaledEdges, verdict: Verdict) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,31 +18,37 @@ from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.keys import shown
 from rcd_ros.runtime.jit import Array
 from rcd_ros.solver.poses.positions import world_offsets
-from rcd_ros.solver.robust.challengers import LIKE_SUPPORT
+from rcd_ros.solver.robust.challengers import LIKE_SUPPORT, groups_between_trips
 from rcd_ros.solver.robust.model import (
     ARBITRARY_ANGLE,
     CHANCE_LOOPS,
     CLOSURE_SPAN,
     ODOMETRY_ROTATION,
+    ODOMETRY_TRANSLATION,
     ROTATION_SCALES,
     SURE,
     TRANSLATION_SCALES,
     extent_of,
 )
+from rcd_ros.solver.robust.runs import Runs
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
 from rcd_ros.solver.robust.search import Finding
 from rcd_ros.solver.robust.verdict import Verdict, residual_angles
 
 # Lower values of these would warn of more spoilt maps, and of more good ones.
 NOISE_EXCESS = 10.0  # Times the stated deviation.
-LOOSE_ANGLE = math.radians(20.0)  # Of the kept edges' residuals, as a root mean square,
-LOOSE_SHARE = 0.15  # or of their translations', as a share of the map's extent.
+LOOSE_ANGLE = math.radians(20.0)  # The root mean square of the kept edges' rotation errors,
+LOOSE_SHARE = 0.15  # or of their translation errors, as a share of the map's extent.
 DISTORTION = math.radians(5.0)  # A doubt matters if it can turn a part of the map by this much,
-FAR_DISTORTION = math.radians(15.0)  # and this much matters even if the model is sure.
-LONG_STRETCH = 0.1  # Of all nodes.
+FAR_DISTORTION = math.radians(20.0)  # and this much matters even if the model is sure.
+OPEN_DEVIATIONS = 3.0  # Of a loop's translation error. One true loop in 64 has more.
+LONG_LOOP = 0.1  # Of all nodes. A shorter loop may stay that open without a warning.
+# The share of all nodes that is a long stretch. So many at arbitrary angles distort the mean.
+LONG_STRETCH = DISTORTION / ARBITRARY_ANGLE
 OTHER_MAP_ANGLE = math.radians(2.0)  # Two maps differ from this mean angle,
 OTHER_MAP_SHARE = 0.05  # or from this mean distance, as a share of their extent.
 
+MOST_RIVALS = 3  # Groups between trips that are counted against the kept runs, the largest first.
 MOST_NAMED = 3  # Edges in one list.
 
 
@@ -59,8 +66,8 @@ def doubts(edges: ScaledEdges, finding: Finding, ids: Sequence[NodeId]) -> Itera
         )
         return
     yield from _about_noise(edges, verdict, names)
-    yield from _about_rivals(finding, names)
-    yield from _about_runs(edges, verdict, names)
+    yield from _about_rivals(edges, finding, names)
+    yield from _about_runs(edges, finding, names)
 
 
 class _Names:
@@ -108,7 +115,7 @@ def _about_noise(edges: ScaledEdges, verdict: Verdict, names: _Names) -> Iterato
                 "Check those edges, and the covariances and their units"
             )
 
-    angle = _looseness(verdict, rotation_errors, edges.has_rotation)
+    angle = max(_looseness(verdict, rotation_errors, edges.has_rotation), _open_angle(verdict))
     distance = _looseness(verdict, translation_errors, edges.has_rotation & edges.has_translation)
     share = distance / (extent_of(verdict.positions) + CLOSURE_SPAN)
     if angle > LOOSE_ANGLE:
@@ -131,13 +138,25 @@ def _looseness(verdict: Verdict, errors: Array, measured: Array) -> float:
     return max((math.sqrt(np.mean(errors[kind] ** 2)) for kind in kinds if kind.any()), default=0.0)
 
 
-def _about_runs(edges: ScaledEdges, verdict: Verdict, names: _Names) -> Iterator[str]:
-    """The map depends on runs that are undecided, or that nothing confirms."""
-    distortion = np.where(verdict.is_checked, _distortion(verdict), 0.0)
-    bridges = verdict.bridges(edges)
+def _open_angle(verdict: Verdict) -> float:
+    """The root mean square angle of the kept runs' loops, or zero if most are sure of themselves.
 
-    undecided = _unsure(verdict) & (distortion > DISTORTION)
-    undecided |= _rivals_of_bridges(edges, verdict, bridges)
+    A folded chain has small residuals, as it spreads them over many edges. Its loops show the fold:
+    they are wide open, and close little better than arbitrary ones would.
+    """
+    counted = verdict.kept_runs & verdict.is_checked
+    if not counted.any() or np.median(verdict.model.evidence(verdict.loops)[counted]) > SURE:
+        return 0.0
+    return math.sqrt(np.mean(verdict.loops.rotation_error[counted] ** 2))
+
+
+def _about_runs(edges: ScaledEdges, finding: Finding, names: _Names) -> Iterator[str]:
+    """The map depends on runs that are undecided, or else on some that nothing confirms."""
+    verdict = finding.verdict
+    distortion = np.where(verdict.is_checked, _distortion(verdict), 0.0)
+    weak_links = _weak_links(edges, verdict)
+
+    undecided = _undecided(edges, finding, distortion, weak_links)
     if undecided.any():
         count = verdict.runs.sizes[undecided].sum()
         yield (
@@ -145,22 +164,60 @@ def _about_runs(edges: ScaledEdges, verdict: Verdict, names: _Names) -> Iterator
             f"and the map depends on them: {names.of_runs(undecided, distortion)}. "
             "Check them, and remove the false ones or mark the true ones as odometry"
         )
-
-    # A run's distortion is against all other kept edges, so one that they confirm has little.
-    unconfirmed = verdict.kept_runs & (distortion > FAR_DISTORTION)
-    has_false_runs = (verdict.log_odds < -SURE).any()
-    if (
-        has_false_runs
-        and _hanging_nodes(edges, verdict, bridges) > LONG_STRETCH * edges.graph.nodes
-    ):
-        unconfirmed |= bridges
-    has_clean_record = not has_false_runs and verdict.kept_runs.sum() >= CHANCE_LOOPS
-    if unconfirmed.any() and not has_clean_record and not undecided.any():
+        return
+    unconfirmed = _unconfirmed(edges, verdict, distortion, weak_links)
+    if unconfirmed.any():
         yield (
             "a long stretch of the map hangs on closures that nothing confirms, and that move it "
             f"far: {names.of_runs(unconfirmed, distortion)}. "
             "Check them, or close another loop over that stretch"
         )
+
+
+def _undecided(edges: ScaledEdges, finding: Finding, distortion: Array, weak_links: Array) -> Array:
+    """The runs that the model is unsure of, and that change the map: each alone, or together."""
+    verdict, cautious = finding.verdict, finding.cautious
+    undecided = _unsure(verdict) & (distortion > DISTORTION)
+    undecided |= _rivals_of_weak_links(edges, verdict, weak_links)
+    if cautious is not verdict and _maps_differ(verdict, cautious):
+        undecided |= verdict.kept_runs & ~cautious.kept_runs
+    return undecided
+
+
+def _unconfirmed(
+    edges: ScaledEdges, verdict: Verdict, distortion: Array, weak_links: Array
+) -> Array:
+    """The kept runs that move a long stretch far, or that alone hold it.
+
+    A run's distortion is against all other kept edges, so a run that they confirm has little.
+    A loop detector with many closures and no false one is taken at its word.
+    """
+    has_false_runs = (verdict.log_odds < -SURE).any()
+    moves_far = (distortion > FAR_DISTORTION) | _long_and_open(edges, verdict)
+    unconfirmed = verdict.kept_runs & verdict.is_checked & moves_far
+    if not has_false_runs:
+        has_clean_record = verdict.kept_runs.sum() >= CHANCE_LOOPS
+        return np.zeros_like(unconfirmed) if has_clean_record else unconfirmed
+
+    if _hanging_nodes(edges, verdict, weak_links) > LONG_STRETCH * edges.graph.nodes:
+        return unconfirmed | weak_links
+    # A stretch of any length counts if most closures like the one that holds it are false.
+    likely_false = weak_links & (verdict.log_odds < -SURE)
+    if likely_false.any() and _hanging_nodes(edges, verdict, likely_false) > 0:
+        return unconfirmed | likely_false
+    return unconfirmed
+
+
+def _long_and_open(edges: ScaledEdges, verdict: Verdict) -> Array:
+    """The runs whose loop has much odometry and little else, and stays open by more than noise.
+
+    That is how a place looks that was recognised some metres early: it is near enough to pass for
+    drift, but the turn that it asks for does not account for its translation. Only loops within a
+    trip count, as the odometry's noise is fitted to those.
+    """
+    steps = verdict.loops.translation_variance[ODOMETRY_TRANSLATION]  # A median edge adds 1.
+    is_open = verdict.model.translation_deviations(verdict.loops) > OPEN_DEVIATIONS
+    return is_open & (steps > LONG_LOOP * edges.graph.nodes) & ~verdict.runs.between_trips
 
 
 def _unsure(verdict: Verdict) -> Array:
@@ -188,47 +245,113 @@ def _parts_without(edges: ScaledEdges, verdict: Verdict, runs: Array) -> Array:
     return join(graph.nodes, graph.pairs[verdict.kept & ~verdict.runs.members(runs)])[0]
 
 
-def _rivals_of_bridges(edges: ScaledEdges, verdict: Verdict, bridges: Array) -> Array:
+def _weak_links(edges: ScaledEdges, verdict: Verdict) -> Array:
+    """The kept runs between parts that only bridges, or runs at about even odds, hold together."""
+    weak = verdict.bridges(edges) | (verdict.kept_runs & (verdict.log_odds < SURE / 2))
+    source_part, target_part = _parts_without(edges, verdict, weak)[edges.graph.pairs].T
+    return weak & verdict.runs.with_any((source_part != target_part) & edges.has_rotation)
+
+
+def _rivals_of_weak_links(edges: ScaledEdges, verdict: Verdict, links: Array) -> Array:
     """A run that alone holds two parts together is a guess if a rejected one like it disagrees.
 
     Returns a mask of such rejected runs.
     """
     graph, runs = edges.graph, verdict.runs
-    source_part, target_part = _parts_without(edges, verdict, bridges)[graph.pairs].T
+    source_part, target_part = _parts_without(edges, verdict, links)[graph.pairs].T
     rejected_between_parts = runs.with_any(~verdict.kept & (source_part != target_part))
-    smallest_bridge = runs.sizes[bridges].min(initial=graph.edges)
-    return rejected_between_parts & (runs.sizes >= LIKE_SUPPORT * smallest_bridge)
+    smallest_link = runs.sizes[links].min(initial=graph.edges)
+    return rejected_between_parts & (runs.sizes >= LIKE_SUPPORT * smallest_link)
 
 
-def _hanging_nodes(edges: ScaledEdges, verdict: Verdict, bridges: Array) -> int:
-    """How many nodes only the `bridges` link to the largest part of their component."""
+def _hanging_nodes(edges: ScaledEdges, verdict: Verdict, links: Array) -> int:
+    """How many nodes only the `links` link to the largest part of their component.
+
+    Beside odometry, a node that hangs alone is a landmark or the like, and does not count.
+    """
     graph = edges.graph
-    part = _parts_without(edges, verdict, bridges)
+    part = _parts_without(edges, verdict, links)
+    part_size = np.bincount(part)[part]
     largest_of_component = np.zeros(graph.nodes, int)
-    np.maximum.at(largest_of_component, graph.anchor, np.bincount(part)[part])
-    return graph.nodes - int(largest_of_component.sum())
+    np.maximum.at(largest_of_component, graph.anchor, part_size)
+    least_size = 2 if verdict.runs.trusted.any() else 1
+    in_stretches = np.count_nonzero(part_size >= least_size)
+    return int(in_stretches - largest_of_component[largest_of_component >= least_size].sum())
 
 
-def _about_rivals(finding: Finding, names: _Names) -> Iterator[str]:
-    """The search has met another map that scores nearly as high, or has like support.
+def _about_rivals(edges: ScaledEdges, finding: Finding, names: _Names) -> Iterator[str]:
+    """There is another map that scores nearly as high, or has like support."""
+    sizes = finding.verdict.runs.sizes
+    rival = _rival_met(finding) or _rival_between_trips(edges, finding.verdict)
+    if rival is not None:
+        yield (
+            f"another map has about as much support: it keeps {names.of_runs(rival.theirs, sizes)} "
+            f"in place of {names.of_runs(rival.ours, sizes)}. "
+            "Check both, and remove the false ones or mark the true ones as odometry"
+        )
+
+
+class _Rival(NamedTuple):
+    """Masks of the runs in which another map differs from the verdict."""
+
+    ours: Array
+    theirs: Array
+
+
+def _rival_met(finding: Finding) -> _Rival | None:
+    """The best of the other maps that the search has met, if it is close."""
+    verdict = finding.verdict
+    for other, score_deficit in sorted(finding.rivals, key=lambda rival: rival[1]):
+        rival = _Rival(
+            ours=verdict.kept_runs & ~other.kept_runs & (other.log_odds < 0.0),
+            theirs=other.kept_runs & ~verdict.kept_runs & (verdict.log_odds < 0.0),
+        )
+        if _is_close(verdict.runs, rival, score_deficit) and _maps_differ(verdict, other):
+            return rival
+    return None
+
+
+def _is_close(runs: Runs, rival: _Rival, score_deficit: float) -> bool:
+    """Whether the rival has like support in closures, and the score does not settle the matter.
 
     False closures between trips come in groups that agree, so there a higher score is not enough.
     """
-    verdict, runs = finding.verdict, finding.verdict.runs
-    for rival, score_deficit in sorted(finding.rivals, key=lambda rival: rival[1]):
-        ours = verdict.kept_runs & ~rival.kept_runs & (rival.log_odds < 0.0)
-        theirs = rival.kept_runs & ~verdict.kept_runs & (verdict.log_odds < 0.0)
-        our_support = runs.sizes[ours & runs.between_trips].sum()
-        their_support = runs.sizes[theirs & runs.between_trips].sum()
-        is_close = score_deficit < SURE or their_support >= LIKE_SUPPORT * our_support > 0
-        if is_close and ours.any() and theirs.any() and _maps_differ(verdict, rival):
-            yield (
-                "another map has about as much support: it keeps "
-                f"{names.of_runs(theirs, runs.sizes)} "
-                f"in place of {names.of_runs(ours, runs.sizes)}. "
-                "Check both, and remove the false ones or mark the true ones as odometry"
-            )
-            return
+    our_support = runs.sizes[rival.ours].sum()
+    their_support = runs.sizes[rival.theirs].sum()
+    if our_support == 0:
+        return False
+    if score_deficit < SURE:
+        return bool(their_support >= LIKE_SUPPORT * our_support)
+    if runs.between_trips[rival.ours].any():
+        return bool(their_support > LIKE_SUPPORT * our_support)
+    return bool(their_support > our_support)
+
+
+def _rival_between_trips(edges: ScaledEdges, verdict: Verdict) -> _Rival | None:
+    """Rejected closures that would move a long stretch, and rival the kept ones that hold it.
+
+    This takes only a count, so it holds where the search has not found that other map.
+    """
+    graph, runs = edges.graph, verdict.runs
+    if not (runs.trusted.any() and runs.between_trips.any()):
+        return None
+    ends = graph.pairs[runs.leaders()]
+    trips = np.sort(join(graph.nodes, graph.pairs[runs.trusted])[0][ends], axis=1)
+    _, trip_pair = np.unique(trips.astype(np.int64) @ (graph.nodes, 1), return_inverse=True)
+    joining = verdict.kept_runs & runs.between_trips
+    bond = np.bincount(trip_pair, runs.sizes * joining)[trip_pair]  # Closures between its trips.
+
+    for group in groups_between_trips(edges, verdict)[:MOST_RIVALS]:
+        most_support = runs.sizes[group].sum() / LIKE_SUPPORT
+        part = _parts_without(edges, verdict, joining & (bond < most_support))
+        for source_part, target_part in part[ends[group]]:
+            for moved in {source_part, target_part} if source_part != target_part else ():
+                holding = joining & ((part[ends] == moved).sum(axis=1) == 1)
+                share = np.mean(part == moved)
+                is_long = min(share, 1.0 - share) > LONG_STRETCH
+                if is_long and runs.sizes[holding].sum() < most_support:
+                    return _Rival(ours=holding, theirs=np.isin(np.arange(len(ends)), group))
+    return None
 
 
 def _maps_differ(first: Verdict, second: Verdict) -> bool:

@@ -8,8 +8,8 @@ For a run that is left out, the innovation is its residual `r`. A kept run has p
 towards itself: least squares spreads a false closure's error around its loop, so `r` can be tiny.
 With its leverage `h`, the innovation is what the residual would be without it:
 
-    innovation = g r,    g = 1 / (1 - h) = 1 + P / R    (g = 1 if it is left out)
-    variance   = V + g P
+    innovation = g r,    g = 1 / (1 - h) = 1 + P / R = V / R    (g = 1 if it is left out)
+    variance   = V + g P                                        (g V if it is kept)
 
 `P` is the variance of the fit's prediction for the run, and `R` that of `r`. Exact ones would take
 a solve for each run. So simulated noise is solved for instead, in *probes*: a few dozen solves give
@@ -21,6 +21,7 @@ the run's size: its members see one scene, so their errors do not average out as
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -44,12 +45,16 @@ from rcd_ros.solver.robust.runs import Runs
 from rcd_ros.solver.robust.scaled_edges import NO_WEIGHT, ScaledEdges
 from rcd_ros.sparse.pattern import Pattern
 
+SEED = 0  # Of the probes, so that the same graph always gets the same verdict.
 PROBES = 6  # For each kind of edge. Each takes three solves; the error falls as their square root.
 MOST_WORK_PER_EDGE = 2000  # Of a factor. Beyond that, iterating is cheaper for so few solves.
 ITERATION_TOLERANCE = 1e-10  # Of the squared residual, where it iterates.
 CANCELLING_ANGLE = 0.5 * np.pi  # Residuals towards half a turn have opposite signs at random.
 SAME_WEIGHTS = 1e-3  # Relative. It allows for the few digits of a file.
 _TINY_VARIANCE = 1e-200  # Keeps 0 / 0 from a run that no noise reaches.
+# A probe's noise on an edge is one of the eight corners of a cube, at a distance of 1, or zero.
+# Random signs scatter less than any other noise of that variance, and take few random bits.
+_CORNERS = np.array([*product((-1.0, 1.0), repeat=3), (0.0, 0.0, 0.0)]) / np.sqrt(3.0)
 
 # The kinds of edge are numbered as their rotation noise is among the model's sources.
 _CLOSURES = CLOSURE_ROTATION
@@ -103,11 +108,14 @@ class _LinearFit:
         """After all probes: `g`, (k,), and the innovation's variance by kind of edge, (2, k)."""
         predicted = self._prediction_variance
         residual = self._residual_variance.sum(axis=0)
+        # For a kept run V = P + R. Where R is smaller, V / R spares the probes' error in P.
         # A bridge has no residual at all. NO_WEIGHT keeps its gain finite.
-        gain = np.where(
-            self._run_is_kept, 1.0 + predicted / (residual + NO_WEIGHT * predicted), 1.0
-        )
-        variance = (self._own_variance + gain * predicted) * (self._residual_variance / residual)
+        own = self._own_variance
+        pulls_hard = residual < predicted
+        gain = np.where(pulls_hard, own / (residual + NO_WEIGHT * own), 1.0 + predicted / residual)
+        gain = np.where(self._run_is_kept, np.maximum(gain, 1.0), 1.0)
+        total = np.where(self._run_is_kept, gain * own, own + predicted)
+        variance = total * (self._residual_variance / residual)
         # The members of a run see one scene, and share some of their error.
         variance[_CLOSURES] *= np.sqrt(self._run_sizes)
         return gain, variance
@@ -221,13 +229,13 @@ def _probe_bias(fit: _LinearFit, runs: Runs) -> Sliced[tuple[Array, Array]]:
 
 def _unit_noise(runs: Runs) -> Iterator[tuple[int, Array]]:
     """PROBES samples for each kind of edge: the kind, and (m, 3) noise on its edges."""
-    generator = np.random.default_rng(0)  # The same graph always gets the same verdict.
+    generator = np.random.default_rng(SEED)
     for kind, of_kind in ((_CLOSURES, ~runs.trusted), (_ODOMETRY, runs.trusted)):
         if not of_kind.any():
             continue
         for _ in range(PROBES):
-            # Each axis has a variance of 1/3, so the vector has 1.
-            yield kind, generator.uniform(-1.0, 1.0, (len(of_kind), 3)) * of_kind[:, None]
+            corners = np.frombuffer(generator.bytes(len(of_kind)), np.uint8) % 8
+            yield kind, _CORNERS.take(np.where(of_kind, corners, 8), axis=0)
 
 
 def _residual_angles(fit: _LinearFit, graph: Graph, rotations: Array) -> Sliced[Array]:

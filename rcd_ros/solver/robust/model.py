@@ -94,7 +94,7 @@ TOLERATED_SCALES = 2.0
 LEAST_TOLERATED_OPENING = 0.1  # Of the loop's size: a tight scale says nothing of translations.
 # Short loops understate the noise, as neighbouring edges share their errors, but by less than this.
 # A larger factor lets many false closures pass for noise; a smaller one costs true ones.
-MOST_UNDERSTATEMENT = 10.0
+MOST_UNDERSTATEMENT = 4.0
 MOST_GROWTH = 3.0  # The same for triangles, which are no shorter than other loops of their graph.
 CHANCE_LOOPS = 10  # Fewer than this may close by chance.
 
@@ -157,15 +157,18 @@ def extent_of(positions: Array) -> float:
     return math.sqrt(2.0 * positions.var(axis=0).sum())
 
 
-def _likelihoods(loops: Loops, log_scales: Array) -> tuple[Array, Array]:
-    """`L_true` and `L_false`, each (c, k), of k loops under c rows of parameters."""
+def _variances(loops: Loops, log_scales: Array) -> tuple[Array, Array]:
+    """`A` and `D`, each (c, k), of k loops under c rows of parameters."""
     variances = np.exp(2.0 * log_scales)
     variances[:, ODOMETRY_BIAS] *= variances[:, ODOMETRY_ROTATION]
-    rotation_variance = variances[:, : ODOMETRY_BIAS + 1] @ loops.rotation_variance
-    rotation_variance += LEAST_ROTATION_ERROR**2
-    translation_variance = variances[:, : ODOMETRY_TRANSLATION + 1] @ loops.translation_variance
-    translation_variance += LEAST_TRANSLATION_ERROR**2
+    rotation = variances[:, : ODOMETRY_BIAS + 1] @ loops.rotation_variance
+    translation = variances[:, : ODOMETRY_TRANSLATION + 1] @ loops.translation_variance
+    return rotation + LEAST_ROTATION_ERROR**2, translation + LEAST_TRANSLATION_ERROR**2
 
+
+def _likelihoods(loops: Loops, log_scales: Array) -> tuple[Array, Array]:
+    """`L_true` and `L_false`, each (c, k), of k loops under c rows of parameters."""
+    rotation_variance, translation_variance = _variances(loops, log_scales)
     rotation_peak = np.sqrt(1.0 + ARBITRARY_ANGLE**2 / rotation_variance)
     translation_peak = 1.0 + loops.arbitrary_distance**2 / translation_variance
     rotation_misfit = loops.rotation_error**2 / rotation_variance
@@ -260,6 +263,10 @@ class Model:
         """For each loop, `log(L_true / L_false)`."""
         if_true, if_false = _likelihoods(loops, self.log_scales[None])
         return np.log(if_true[0] / if_false[0])
+
+    def translation_deviations(self, loops: Loops) -> Array:
+        """For each loop, `d / sqrt(D)`."""
+        return loops.translation_error / np.sqrt(_variances(loops, self.log_scales[None])[1][0])
 
     def log_odds(self, loops: Loops) -> Array:
         """For each loop, that it is true. One within the caller's tolerance is at least SURE."""

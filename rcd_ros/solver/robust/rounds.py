@@ -4,8 +4,9 @@ A round solves for the kept edges, finds each run's log odds against all the oth
 likely of the kept runs, and adds the likeliest of the rest. Rounds go on until nothing changes.
 Whatever is needed to keep each component in one piece is kept, however unlikely.
 
-Two rivals may each be likely while both are out, and unlikely while both are in. Such runs are
-*contested*, and come back one at a time, so that the likelier one stays.
+Two rivals may each be likely while both are out, and unlikely while both are in. So a round that
+would repeat an earlier choice makes only its surer changes. In a large graph, where no choice ever
+repeats as a whole, runs that are dropped again and again are *contested*, and return one at a time.
 """
 
 from __future__ import annotations
@@ -45,37 +46,38 @@ class Rounds:
         self.count = 1
 
     def settle(
-        self, verdict: Verdict, earlier_drops: int = 0, most: int = MOST_ROUNDS, refit: bool = True
+        self, verdict: Verdict, most: int = MOST_ROUNDS, refit: bool = True, lenient: bool = False
     ) -> Sliced[Verdict]:
         """Up to `most` rounds from `verdict`, until nothing changes.
 
-        Each run starts with `earlier_drops`. With `refit`, the model follows the kept edges.
-        If the rounds go in a circle, or run out, the result is the verdict of the highest score.
+        With `refit`, the model follows the kept edges. A run goes only for a sure reason if it has
+        come back after a drop, or if the rounds are `lenient`.
+        If the rounds go in a circle, or run out, the result is the one of least disagreement.
         """
-        drops = np.full(len(verdict.log_odds), earlier_drops)
-        seen = set()
+        drops = np.zeros(len(verdict.log_odds), int)
+        seen: set[bytes] = set()
         best = verdict
         for round_number in range(most):
             seen.add(verdict.kept.tobytes())
-            if self.score.of(verdict, verdict.model) >= self.score.of(best, verdict.model):
+            if _disagreement(self._edges, verdict) <= _disagreement(self._edges, best):
                 best = verdict
 
-            dropped = _runs_to_drop(self._edges, verdict, drops)
-            kept = verdict.kept & ~verdict.runs.members(dropped)
+            dropped = _runs_to_drop(self._edges, verdict, needs_sure_reason=(drops > 0) | lenient)
+            may_add = round_number < ADDING_SHARE * most
+            added = _runs_to_add(verdict, drops) & may_add
+            kept = verdict.kept & ~verdict.runs.members(dropped) | verdict.runs.members(added)
             rotations = verdict.rotations.copy()
-            if round_number < ADDING_SHARE * most:
-                added = _runs_to_add(verdict, drops)
-                if (kept | verdict.runs.members(added)).tobytes() in seen:
-                    drops[added] = np.maximum(drops[added], CONTESTED_DROPS)
-                    added = _likeliest(verdict, added)
-                kept |= verdict.runs.members(added)
+            if may_add:
                 yield from self._relocate(verdict, rotations, kept)
-            drops[dropped] += 1
             kept = self.connected(verdict, kept)
             if np.array_equal(kept, verdict.kept):
                 return verdict
             if kept.tobytes() in seen:
-                break
+                rotations = verdict.rotations
+                kept = yield from self._smaller_change(verdict, dropped | added, seen)
+                if kept.tobytes() in seen:
+                    break
+            drops[dropped & ~verdict.runs.with_any(kept)] += 1
             verdict = yield from self.changed(verdict, kept, rotations)
             if refit:
                 verdict = yield from verdict.refitted()
@@ -100,21 +102,43 @@ class Rounds:
         holding = kept & self._edges.can_be_judged
         return kept | spanning_forest(self._edges.graph, holding, likeliest_first)
 
+    def _smaller_change(self, verdict: Verdict, runs: Array, seen: set[bytes]) -> Sliced[Array]:
+        """The edges kept after adding or dropping only some of the mask `runs`.
+
+        It tries the surer half of them, and then each alone, for a choice that is not yet `seen`.
+        """
+        surest_first = np.flatnonzero(runs)[np.argsort(-np.abs(verdict.log_odds[runs]))]
+        surer_half = surest_first[: len(surest_first) // 2]
+        for some in [surer_half, *surest_first[:MOST_ROUNDS]]:
+            changes = np.isin(np.arange(len(runs)), some)
+            dropped = verdict.runs.members(changes & verdict.kept_runs)
+            added = verdict.runs.members(changes & ~verdict.kept_runs)
+            kept = self.connected(verdict, verdict.kept & ~dropped | added)
+            if kept.tobytes() not in seen:
+                break
+            yield
+        return kept
+
     def _relocate(self, verdict: Verdict, rotations: Array, kept: Array) -> Sliced[None]:
         scale = verdict.model.scale(CLOSURE_ROTATION)
         agreement = AGREEING_DEVIATIONS * scale + LEAST_ROTATION_ERROR
         yield from relocate(self._edges.graph, self._movable, agreement, rotations, kept)
 
 
-def _runs_to_drop(edges: ScaledEdges, verdict: Verdict, drops: Array) -> Array:
+def _disagreement(edges: ScaledEdges, verdict: Verdict) -> float:
+    """The summed log odds by which the model would have runs the other way. Bridges cannot go."""
+    against = np.where(verdict.kept_runs, -verdict.log_odds, verdict.log_odds)
+    return float(against[(against > 0.0) & ~verdict.bridges(edges)].sum())
+
+
+def _runs_to_drop(edges: ScaledEdges, verdict: Verdict, needs_sure_reason: Array) -> Array:
     """A false closure makes its neighbours look bad too, so only the worst go, and not too many.
 
-    A run that has come back after a drop goes only for a sure reason. A bridge stays, as nothing
-    speaks against it.
+    A bridge stays, as nothing speaks against it.
     """
     log_odds = verdict.log_odds
     is_kept = verdict.kept_runs
-    unlikely = is_kept & (log_odds < np.where(drops > 0, -SURE, 0.0))
+    unlikely = is_kept & (log_odds < np.where(needs_sure_reason, -SURE, 0.0))
     unlikely &= ~verdict.bridges(edges)
     dropped = unlikely & (log_odds <= EXTREME_SHARE * log_odds[unlikely].min(initial=0.0))
     worst_first = np.argsort(np.where(dropped, log_odds, 0.0), kind="stable")

@@ -27,6 +27,9 @@ FARTHEST = 1e6  # Steps. A translation is cut to this, so that no square overflo
 # Steps. Sources state a wider deviation to say that they measured no translation. Less would
 # discard poor translations that are real; more would let such placeholders set the median weight.
 WIDEST_DEVIATION = 100.0
+# Radians. No sensor is this good or this bad, so weights that state so can only be relative.
+LEAST_STATED_NOISE = 1e-5
+MOST_STATED_NOISE = 1.0
 STEP_PERCENTILE = 90  # Longer translations count as this long, lest a few absurd ones set the step.
 
 
@@ -68,9 +71,11 @@ class Units(NamedTuple):
 
     @property
     def stated_rotation_noise(self) -> float | None:
-        """Radians. Weights that state a radian or more can only be relative, and state nothing."""
+        """Radians. None if the weights state nothing, or a noise that cannot be meant."""
         deviation = self.rotation.deviation
-        return deviation if deviation is not None and deviation < 1.0 else None
+        if deviation is None or not LEAST_STATED_NOISE < deviation < MOST_STATED_NOISE:
+            return None
+        return deviation
 
     def in_steps(self, translations: Array) -> Array:
         """(m, 3) to (m, 3), with zero for what is unknown or not judged."""
@@ -117,25 +122,37 @@ def scale_edges(snapshot: Snapshot, with_translations: bool) -> Sliced[ScaledEdg
     graph = Graph(len(snapshot.ids), snapshot.pairs, snapshot.measured, weights, snapshot.given)
     yield
     stated = known_translation_weights(snapshot.translations, snapshot.translation_weights)
-    least_known = _least_translation_weight(snapshot.translations, stated)
+    has_unit = rotation.deviation is not None and _has_unit_of_length(stated, snapshot.weights)
+    least_known = sys.float_info.min
+    if has_unit:
+        least_known = _least_translation_weight(snapshot.translations, stated)
     translations = np.where((stated < least_known)[:, None], 0.0, snapshot.translations)
     step = _typical_length(translations) if with_translations else None
     yield
     translation = _NO_TRANSLATIONS
     if step is not None:
         translation = WeightUnit.of(stated, least_known, step)
+    if not has_unit:
+        translation = translation._replace(deviation=None)
     units = Units(rotation, translation, step)
     yield
     return ScaledEdges(graph, units.in_steps(translations), translation.relative(stated), units)
 
 
-def _least_translation_weight(translations: Array, weights: Array) -> float:
-    """The weight of WIDEST_DEVIATION, in the graph's own unit of length.
+def _has_unit_of_length(translation_weights: Array, rotation_weights: Array) -> bool:
+    """Whether the (m,) translation weights were made for the lengths, and so state their noise.
 
-    Where no weight states a noise, only a weight of zero says that a translation is unknown.
+    A weight of 1, or the very number that weighs the radians, is a default. It would be the same
+    in metres and in millimetres.
     """
+    is_default = (translation_weights == 1.0) | (translation_weights == rotation_weights)
+    return not is_default[translation_weights > 0.0].all()
+
+
+def _least_translation_weight(translations: Array, weights: Array) -> float:
+    """The weight of WIDEST_DEVIATION, in the graph's own unit of length."""
     step = _typical_length(translations[weights != 0.0])
-    if step is None or (weights[weights > 0.0] == 1.0).all():
+    if step is None:
         return sys.float_info.min
     per_widest = 1.0 / (WIDEST_DEVIATION * step)
     return max(per_widest * per_widest, sys.float_info.min)

@@ -2,8 +2,8 @@
 
 Rounds (rounds.py) end at a verdict that no single run can improve. A true run may still be out,
 because false ones came first and now make it look false. So the strongest rejected runs then
-*challenge* the verdict: each is forced in, the runs that oppose it go, and rounds settle the rest.
-The outcome takes the verdict's place only if its score (verdict.py) is higher.
+*challenge* the verdict: each is forced in, the runs that oppose it most go, and rounds settle the
+rest. The outcome takes the verdict's place only if its score (verdict.py) is higher.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
 # longer. A small graph's rounds are cheap, so it gets CHALLENGE_WORK over its edges in addition.
 CHALLENGE_ROUNDS = 4
 CHALLENGE_WORK = 6000
+MOST_OUSTINGS = 2  # Rounds in which a challenger's opponents go, before it gives up.
 MOST_SETTLING_ROUNDS = 8  # After one challenge.
 LEAST_RISE = 0.5  # Of the score. Less is within the error of the probes.
 
@@ -37,6 +38,7 @@ class Finding(NamedTuple):
 
     verdict: Verdict
     rivals: list[tuple[Verdict, float]]  # The others that it met, and by how much each scored less.
+    cautious: Verdict  # The verdict without the runs that it keeps and is not sure of.
 
 
 def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Finding]:
@@ -67,7 +69,16 @@ def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Finding]:
             waiting = challengers(edges, best, score.evidence_alone)
     highest = score.of(best, model)
     rivals = [(other, highest - score.of(other, model)) for other in met if other is not best]
-    return Finding(best, rivals)
+    return Finding(best, rivals, (yield from _without_unsure_runs(rounds, best)))
+
+
+def _without_unsure_runs(rounds: Rounds, verdict: Verdict) -> Sliced[Verdict]:
+    """It shows how much of the map hangs on them. Only runs within a trip are left out."""
+    unsure = verdict.kept_runs & (verdict.log_odds < SURE) & ~verdict.runs.between_trips
+    if not unsure.any():
+        return verdict
+    kept = verdict.kept & ~verdict.runs.members(unsure)
+    return (yield from rounds.changed(verdict, kept, verdict.rotations))
 
 
 def without_strays(edges: ScaledEdges, verdict: Verdict) -> Sliced[Verdict]:
@@ -80,9 +91,8 @@ def without_strays(edges: ScaledEdges, verdict: Verdict) -> Sliced[Verdict]:
     singles = verdict.runs.singly(verdict.kept)
     model = verdict.model.with_odometry_fixed()
     first = yield from judge(edges, singles, verdict.kept, verdict.rotations, model)
-    first = yield from first.refitted()
     # Each has passed once, so it goes only for a sure reason.
-    last = yield from Rounds(edges, first).settle(first, earlier_drops=1)
+    last = yield from Rounds(edges, first).settle(first, lenient=True)
     return replace(verdict, kept=last.kept, rotations=last.rotations)
 
 
@@ -105,12 +115,24 @@ def _challenge(rounds: Rounds, verdict: Verdict, group: Array) -> Sliced[Verdict
     is_challenger[group] = True
     kept = verdict.kept | runs.members(is_challenger)
     forced = yield from rounds.changed(verdict, kept, verdict.rotations)
-    opponents = verdict.kept_runs & (forced.log_odds < 0.0)
-    if not opponents.any():
-        return None
-    opponents &= forced.log_odds <= EXTREME_SHARE * forced.log_odds[opponents].min()
-    kept = rounds.connected(forced, kept & ~runs.members(opponents))
-    unopposed = yield from rounds.changed(forced, kept, forced.rotations)
-    if (unopposed.model.evidence(unopposed.loops)[is_challenger] < -SURE).all():
-        return None
-    return (yield from rounds.settle(unopposed, most=MOST_SETTLING_ROUNDS, refit=False))
+    for _ in range(MOST_OUSTINGS):
+        opponents = _opponents(verdict, forced)
+        kept = rounds.connected(forced, forced.kept & ~runs.members(opponents))
+        if np.array_equal(kept, forced.kept):
+            return None
+        forced = yield from rounds.changed(forced, kept, forced.rotations)
+        if (forced.model.evidence(forced.loops)[is_challenger] > -SURE).any():
+            return (yield from rounds.settle(forced, most=MOST_SETTLING_ROUNDS, refit=False))
+    return None
+
+
+def _opponents(verdict: Verdict, forced: Verdict) -> Array:
+    """A mask of the kept runs that the challengers make the least likely.
+
+    False runs that vouch for each other may all stay likely. Then it is those that lose the most.
+    """
+    remaining = verdict.kept_runs & forced.kept_runs
+    harm = np.where(remaining, -forced.log_odds, 0.0)
+    if harm.max() <= 0.0:
+        harm = np.where(remaining, verdict.log_odds - forced.log_odds, 0.0)
+    return (harm > 0.0) & (harm >= EXTREME_SHARE * harm.max())

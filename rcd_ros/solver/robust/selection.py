@@ -131,7 +131,7 @@ def suspects(snapshot: Snapshot, rotations: Array) -> Sliced[Array]:
     if not _may_hold_suspects(verdict):
         return np.empty(0, int)
 
-    verdict, _ = yield from _grow_or_prune(snapshot, candidates)
+    verdict = (yield from _grow_or_prune(snapshot, candidates)).verdict
     undecided = verdict.runs.members(np.abs(verdict.log_odds) < SURE)
     errors = residual_angles(edges, verdict.rotations)
     far_off = errors > _suspect_angles(snapshot.weights, edges.units)

@@ -1,16 +1,21 @@
 """One choice of edges, what the model makes of it, and the score by which two are compared.
 
 The score of a set K of kept runs stands for the logarithm of its posterior. By the chain rule that
-would sum each run's evidence, given the runs before it in some order. Here each run counts with
-the mean of its evidence when it comes first, and when it comes last:
+would sum each run's evidence, given the runs before it in some order. Here each run r counts with
+the mean of its evidence when it comes first, against the odometry, and when it comes last, against
+all other kept edges. That is exact where runs bear on each other in pairs, and takes no solve:
 
-    score(K) = sum_{r in K} (evidence(r | odometry) + evidence(r | K without r)) / 2
-             + sum_{r in K} RUN_SIZE_EXPONENT log size(r)
+    score(K) = sum_{r in K} (first(r) + min(last(r), SURE + unexplained(r) first(r))) / 2
+             + sum_{r in K} support(r)
              + sum_classes log Beta(1 + kept runs, 1 + rejected runs)
 
-The first sum is exact where runs bear on each other in pairs, and takes no further solve. The
-second prefers a run to a lone closure. The third is the prior of keeping so many runs of each
-class of size, if any share of true ones is as likely as another.
+False closures agree with each other too, as two flipped sightings of a tag do. So what other
+closures say for a run counts up to SURE only. `unexplained` is the share of the odometry's
+variance that they leave in its loop. Between trips the odometry says nothing: `first` is zero.
+
+`support` prefers a run to a lone closure. It is `RUN_SIZE_EXPONENT log size` within a trip. Between
+trips there is little else to go by, and it is `VOTE size`. The last sum is the prior of keeping so
+many runs of each class of size, if any share of true ones is as likely as another.
 """
 
 from __future__ import annotations
@@ -28,7 +33,7 @@ from rcd_ros.solver.certificate.escape import Proof
 from rcd_ros.solver.descent.cost import residuals
 from rcd_ros.solver.descent.schedule import Descent
 from rcd_ros.solver.robust.innovations import innovations
-from rcd_ros.solver.robust.model import Loops, Model
+from rcd_ros.solver.robust.model import SURE, Loops, Model
 from rcd_ros.solver.robust.runs import Runs
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
 
@@ -39,6 +44,7 @@ MOST_CHORDAL_WORK = 2e7  # Of the factor. Graphs that fill in more are too well 
 # Each closure of a run is one more recognition of the place, so its prior odds grow as this power
 # of its size. More lets a long false run beat short true ones; less lets a stray beat a true run.
 RUN_SIZE_EXPONENT = 2.0
+VOTE = SURE / 2  # Two more closures between trips leave no doubt.
 UNCHECKED_VARIANCE = 1e8  # At scale 1. Only a loop through an edge without weight has so much.
 
 
@@ -102,13 +108,19 @@ class Score:
     def __init__(self, first: Verdict) -> None:
         """Nothing but odometry bears on a run within one trip, in the `first` verdict."""
         evidence = first.model.evidence(first.loops)
-        self.evidence_alone = np.where(first.runs.between_trips, 0.0, evidence)
-        self._for_size = RUN_SIZE_EXPONENT * np.log(first.runs.sizes)
+        runs = first.runs
+        self.evidence_alone = np.where(runs.between_trips, 0.0, evidence)
+        self._variance_alone = first.loops.total_rotation_variance
+        self._support = np.where(
+            runs.between_trips, VOTE * runs.sizes, RUN_SIZE_EXPONENT * np.log(runs.sizes)
+        )
 
     def of(self, verdict: Verdict, model: Model) -> float:
-        is_kept = verdict.kept_runs
-        evidence = 0.5 * (self.evidence_alone + model.evidence(verdict.loops))
-        score = float((evidence + self._for_size)[is_kept].sum())
+        is_kept, first = verdict.kept_runs, self.evidence_alone
+        unexplained = np.minimum(verdict.loops.total_rotation_variance / self._variance_alone, 1.0)
+        most = SURE + unexplained * np.maximum(first, 0.0)
+        last = np.minimum(model.evidence(verdict.loops), most)
+        score = float((0.5 * (first + last) + self._support)[is_kept].sum())
         size_class = verdict.loops.size_class
         counts = zip(np.bincount(size_class, is_kept), np.bincount(size_class), strict=True)
         for kept, total in counts:

@@ -46,6 +46,7 @@ def test_kitti(command, data, tmp_path):
     assert errors.mean() <= 1.0
 
 
+@pytest.mark.slow
 @SOLVING
 def test_ellis(command, data, tmp_path):
     assert np.median(errors_of(command, data, "ellis.g2o", "ellis_truth.g2o", tmp_path)) <= 1.0
@@ -68,6 +69,7 @@ def test_simulated_graphs_keep_their_edges(data, name, weights):
     assert len(result["rejected"]) < 0.02 * result["edges"]
 
 
+@pytest.mark.slow
 @SOLVING
 @pytest.mark.parametrize("name", ["parking-garage", "intel", "MIT", "kitti_05"])
 def test_real_graphs_keep_their_closures(command, data, name):
@@ -75,6 +77,7 @@ def test_real_graphs_keep_their_closures(command, data, name):
     assert len(result["rejected"]) <= 0.1 * (result["edges"] - result["nodes"] + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [batch, online])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("planar", [False, True])
@@ -194,6 +197,7 @@ def test_node_placed_by_a_false_closure_moves_when_its_odometry_comes():
     assert angle_between(averager.orientation("kf99"), averager.orientation("kf100")) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_any_mix_of_changes_and_late_proofs_ends_as_the_batch_solve(seed):
     graph, rng = drive(300, seed=seed, false_fraction=0.5), np.random.default_rng(seed)
@@ -223,6 +227,7 @@ def test_any_mix_of_changes_and_late_proofs_ends_as_the_batch_solve(seed):
     assert final.cost == pytest.approx(whole.cost, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("removing", [False, True])
 def test_large_review_comes_in_slices_between_which_the_graph_may_change(removing):
     graph, averager = drive(40_000, false_fraction=0.3), Averager(robust=True)

@@ -34,6 +34,7 @@ def feed(averager, graph, rows):
         averager.update(None)
 
 
+@pytest.mark.slow
 @SOLVING
 @pytest.mark.parametrize(
     "name, truth, most",  # Half a degree above the better of odometry and least squares, or less.
@@ -85,6 +86,7 @@ def test_edges_without_a_rotation_do_not_vote(command, data, tmp_path):
     assert poses.as_euler("ZYX", degrees=True)[:, 0] == pytest.approx([0, 20, 40, 60, 80], abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [False, True])
 @pytest.mark.parametrize("true_closures", [0, 1, None])
 @pytest.mark.parametrize("misstated", [0.2, 1, 5])
@@ -155,6 +157,7 @@ def test_a_closure_that_is_right_in_rotation_alone_stays_out_between_reviews():
     assert averager.solution().rejected.tolist() == [false]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 20])
 def test_gravity_changes_no_verdict_and_lowers_the_error(every):
     graph = field_drive(800, false_fraction=0.6, bias=1e-4)

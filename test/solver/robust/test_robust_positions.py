@@ -63,6 +63,7 @@ def online(graph, unit):
     return averager.certify()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver, unit", [(online, 1), (batch, 1), (batch, 1e-200), (batch, 1e200)])
 def test_lengths_may_have_any_unit(solver, unit):
     for seed in range(4):
