@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from benchmark import batch
 from benchmark.contest import Contest
 from benchmark.graphs import Graph, from_file, from_simulation
 from benchmark.report import Findings, Options, Row, ratio
@@ -57,25 +58,24 @@ def _sweep_point(graph: Graph, settings: list[tuple[str, str]], options: Options
 
 
 def slam_table(options: Options, findings: Findings) -> None:
+    """The batch section times `auto` and Shonan on its graphs, so that is not done again here."""
     side = options.sized(20, 5)
     lattice = from_simulation(simulate.lattice(side, sigma=0.1))
     name = f"lattice {side}^3"
-    _target(name, _table_rows(name, lattice, EVERY_SETTING, options, findings), 4, findings)
+    _target(name, _table_rows(name, lattice, options, findings), 4, findings)
     for name in TABLE:
         graph = from_file(options.data / f"{name}.g2o", options.sized(None, 200))
-        _table_rows(name, graph, [CHOLESKY], options, findings)
+        _table_rows(name, graph, options, findings)
 
 
-def _table_rows(
-    name: str, graph: Graph, settings: list[tuple[str, str]], options: Options, findings: Findings
-) -> dict[str, Row]:
+def _table_rows(name: str, graph: Graph, options: Options, findings: Findings) -> dict[str, Row]:
     contest = Contest(graph, options.patience / 5, limit=20)
     rows = {
-        "rcd_ros": contest.ours(),
         "method rcdl": contest.ours(method="rcdl", certify=False),
         "literal RCD": contest.literal_rcd(),
-        "Shonan": contest.shonan(settings),
     }
+    if name not in batch.GRAPHS:
+        rows = {"rcd_ros": contest.ours(), **rows, "Shonan": contest.shonan(EVERY_SETTING)}
     for solver, row in rows.items():
         findings.add(
             "SLAM table", graph=name, n=graph.nodes, m=len(graph.pairs), solver=solver, **row
