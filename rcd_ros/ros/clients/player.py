@@ -65,7 +65,7 @@ class Player:
                 who = f"only {count} of {wanted}" if count else "nothing"
                 raise RcdError(
                     f"{who} subscribed to {publisher.topic_name} within {self._timeout:g} s; "
-                    "is the node running, in this namespace and ROS_DOMAIN_ID?"
+                    "is the node running, in this namespace and ROS_DOMAIN_ID, and with that topic?"
                 )
             if waited > _NOTIFY_AFTER and not notified:
                 notify(f"waiting for a node to subscribe to {self.topic}")
