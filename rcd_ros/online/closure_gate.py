@@ -13,8 +13,11 @@ The engine calls `step` for one slice of work at a time, and the graph may chang
 
     IDLE --a review is due--> JUDGING --its verdict is ready--> ENFORCING --> IDLE
 
-Held edges are tested first, in any phase but ENFORCING. A certification brings a review of its own,
-which runs elsewhere: `review` makes it, and `adopt` enforces it in one piece.
+But for ENFORCING, the engine gives the gate a slice only once the descent is idle. So under load
+closures stay held, and a report counts them as rejected. The gate then tests held edges first.
+
+A certification brings a review of its own, which runs elsewhere: `review` makes it, and `adopt`
+enforces it in one piece.
 """
 
 from __future__ import annotations
@@ -155,11 +158,16 @@ class ClosureGate:
         own_review_goes_on = self._phase is GatePhase.JUDGING and schedule.begun > review.stamp
         if not own_review_goes_on:
             self._end_review()
-        if review.stamp == schedule.changes:  # It has judged the held edges too.
-            self._held.clear()
+        self._release_edges_judged_by(review)
         schedule.note_begun(review.stamp)
         finish(self._enforce(review))
         return not schedule.withdrawn_since(review.stamp)
+
+    def _release_edges_judged_by(self, review: Review) -> None:
+        """A held edge that a review has seen needs no quick test, which could only overrule it."""
+        last_seen = review.snapshot.arrivals.max(initial=-1)
+        arrival = self._store.index.arrival
+        self._held = {number: None for number in self._held if arrival[number] > last_seen}
 
     def _test_held_edges(self) -> None:
         """The quick test of the oldest held edges. Each is then kept, or waits for a review."""

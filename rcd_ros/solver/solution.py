@@ -13,7 +13,7 @@ from rcd_ros.graph.ids import NodeId
 from rcd_ros.graph.snapshot import Snapshot
 from rcd_ros.runtime.jit import Array
 from rcd_ros.runtime.slices import finish
-from rcd_ros.solver.certificate.residual_bound import residual_bound
+from rcd_ros.solver.certificate.residual_bound import theorem_angle
 from rcd_ros.solver.descent import cost as costs
 from rcd_ros.solver.prior_check import prior_warnings
 from rcd_ros.solver.robust.selection import suspects
@@ -102,7 +102,7 @@ class Solution:
     @cached_property
     def residual_bound(self) -> float | None:
         """The paper's bound in radians, or None for a graph without a cycle."""
-        return residual_bound(self.snapshot.graph.with_edges(self.snapshot.kept))
+        return theorem_angle(self.snapshot.graph.with_edges(self.snapshot.kept))
 
     def _by_number(self, values: Array, unused: float) -> Array:
         """Reorder the (m,) `values` of the snapshot's edges. A number of no edge gets `unused`."""

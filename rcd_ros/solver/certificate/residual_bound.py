@@ -6,7 +6,7 @@ restates. With no residuals, `S` is the graph's Laplacian `L` on each of three a
 gauge, its least eigenvalue is then the Fiedler value `lambda_2` of `L`. Residuals perturb `S`, and
 it stays positive semidefinite while they take away less than that.
 
-`residual_bound` is the theorem's own angle, which we only report. The proof is
+`theorem_angle` is the theorem's own angle, which we only report. The proof is
 `residual_certificate`, a sharper form of the test:
 
 1. Let `s` be the sine of half an edge's residual angle. For any *share* `c` up to 1, the edge's
@@ -173,7 +173,7 @@ def residual_certificate(graph: Graph, rotations: Array) -> float | None:
     return max(0.0, float(cost - gap))
 
 
-def residual_bound(graph: Graph) -> float | None:
+def theorem_angle(graph: Graph) -> float | None:
     """The angle of Theorem 4.1: a stationary point with no larger residual is the global optimum.
 
         angle = 2 asin(sqrt(1/4 + lambda_2 / (2 d_max)) - 1/2)

@@ -124,16 +124,19 @@ class Iterate:
         given to `step_to_trial`, or zero for a trial that was made in another way.
         """
         yield from self._evaluate_trial(nodes, edges)
-        changes = self._changes_since(nodes, edges)
-        if changes > SPAN:  # Catching up would take more than a slice.
+        if self.has_outgrown(nodes, edges):
             return None
-        if changes > 0:
+        if self._changes_since(nodes, edges) > 0:
             self._catch_up(nodes, edges, length)
         gain = _total_cost(self.point) - _total_cost(self.trial)
         if gain > least_gain:
             self._accept_trial()
             return gain
         return None
+
+    def has_outgrown(self, nodes: int, edges: int) -> bool:
+        """Whether a trial made at this size is refused, as catching up would take over a slice."""
+        return self._changes_since(nodes, edges) > SPAN
 
     def _evaluate_trial(self, nodes: int, edges: int) -> Sliced[None]:
         """Sum its cost and gradient over the first `edges`, and the priors of the first `nodes`."""

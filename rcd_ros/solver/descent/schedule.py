@@ -270,9 +270,10 @@ class Descent(Generic[AnyNetwork]):
         return summed_gain
 
     def _sweep_and_judge(self) -> Sliced[None]:
-        version, edges = self._version, self.graph.edges
+        version = self._version
+        nodes, edges = self.graph.nodes, self.graph.edges
         gain = yield from self.epoch()
-        outgrown = self.graph.edges - edges > SPAN  # Then it was refused, whatever it gained.
+        outgrown = self.iterate.has_outgrown(nodes, edges)  # Then its gain says nothing.
         if version == self._version and not outgrown:
             self._judge_epoch(gain)
 
@@ -334,7 +335,7 @@ class Descent(Generic[AnyNetwork]):
         is_last = predicted <= self._negligible_gain(margin)
         gain, length = yield from self._line_search(nodes, edges, predicted, is_last, version)
         self.refinement_gain += gain
-        if version != self._version:
+        if version != self._version or self.iterate.has_outgrown(nodes, edges):
             return
 
         # Judge.

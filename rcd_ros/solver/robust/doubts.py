@@ -231,7 +231,9 @@ def _unsure(verdict: Verdict) -> Array:
 def _distortion(verdict: Verdict) -> Array:
     """The angle by which keeping each run turns the odometry: its share of the loop's error.
 
-    A translation error counts as an angle too, an arbitrary one as ARBITRARY_ANGLE.
+    A translation error counts as an angle too, an arbitrary one as ARBITRARY_ANGLE. It is squared,
+    so that the small errors of true loops count for next to nothing. Without odometry the result
+    is zero, and the warnings rest on weak links and rival maps.
     """
     loops = verdict.loops
     as_angle = ARBITRARY_ANGLE * (loops.translation_error / loops.arbitrary_distance) ** 2
@@ -246,7 +248,10 @@ def _parts_without(edges: ScaledEdges, verdict: Verdict, runs: Array) -> Array:
 
 
 def _weak_links(edges: ScaledEdges, verdict: Verdict) -> Array:
-    """The kept runs between parts that only bridges, or runs at about even odds, hold together."""
+    """The kept runs between parts that only bridges, or runs that are not clearly true, hold.
+
+    Nothing predicts a bridge, so its log odds are about those of any run of its size.
+    """
     weak = verdict.bridges(edges) | (verdict.kept_runs & (verdict.log_odds < SURE / 2))
     source_part, target_part = _parts_without(edges, verdict, weak)[edges.graph.pairs].T
     return weak & verdict.runs.with_any((source_part != target_part) & edges.has_rotation)
@@ -312,9 +317,12 @@ def _rival_met(finding: Finding) -> _Rival | None:
 
 
 def _is_close(runs: Runs, rival: _Rival, score_deficit: float) -> bool:
-    """Whether the rival has like support in closures, and the score does not settle the matter.
+    """Whether the rival has enough closures to cast doubt, given how far it lags in score.
 
-    False closures between trips come in groups that agree, so there a higher score is not enough.
+    - At about the same score, half as many closures as ours are enough.
+    - Between trips false closures come in groups that agree, so a lower score does not rule a rival
+      out. It needs more than half, or else any one false closure would rival two true ones.
+    - Within a trip, a rival of a clearly lower score needs more closures than ours.
     """
     our_support = runs.sizes[rival.ours].sum()
     their_support = runs.sizes[rival.theirs].sum()

@@ -89,9 +89,10 @@ UNKNOWN_ODOMETRY_DISCOUNT = 0.75
 RUN_SIZES = (2, 4, 8)
 SURE = 3.0  # Log odds that leave no doubt: 20 to 1.
 # With a given inlier scale, a loop whose angle is within this many times that scale is true, unless
-# its translation error is over that share of its size, and over LEAST_TOLERATED_OPENING.
+# it is too far open. An angle of x radians opens a loop by up to x times its length. So the same
+# number limits the translation error over the loop's length, but never below the next constant.
 TOLERATED_SCALES = 2.0
-LEAST_TOLERATED_OPENING = 0.1  # Of the loop's size: a tight scale says nothing of translations.
+LEAST_TOLERATED_OPENING = 0.1  # A tight scale says nothing of translations.
 # Short loops understate the noise, as neighbouring edges share their errors, but by less than this.
 # A larger factor lets many false closures pass for noise; a smaller one costs true ones.
 MOST_UNDERSTATEMENT = 4.0
@@ -272,7 +273,8 @@ class Model:
         """For each loop, that it is true. One within the caller's tolerance is at least SURE."""
         share = self.shares[loops.size_class]
         log_odds = self.evidence(loops) + np.log(share / (1.0 - share))
-        opening = 0.5 * loops.translation_error / loops.arbitrary_distance  # Of the loop's size.
+        loop_length = 2.0 * loops.arbitrary_distance
+        opening = loops.translation_error / loop_length
         tolerated = loops.rotation_error < self.tolerance
         tolerated &= opening < max(self.tolerance, LEAST_TOLERATED_OPENING)
         return np.where(tolerated, np.maximum(log_odds, SURE), log_odds)

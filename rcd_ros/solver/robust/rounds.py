@@ -59,9 +59,6 @@ class Rounds:
         best = verdict
         for round_number in range(most):
             seen.add(verdict.kept.tobytes())
-            if _disagreement(self._edges, verdict) <= _disagreement(self._edges, best):
-                best = verdict
-
             dropped = _runs_to_drop(self._edges, verdict, needs_sure_reason=(drops > 0) | lenient)
             may_add = round_number < ADDING_SHARE * most
             added = _runs_to_add(verdict, drops) & may_add
@@ -81,6 +78,8 @@ class Rounds:
             verdict = yield from self.changed(verdict, kept, rotations)
             if refit:
                 verdict = yield from verdict.refitted()
+            if _disagreement(self._edges, verdict) <= _disagreement(self._edges, best):
+                best = verdict
         return best
 
     def changed(self, verdict: Verdict, kept: Array, start: Array) -> Sliced[Verdict]:

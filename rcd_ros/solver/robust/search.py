@@ -25,7 +25,8 @@ from rcd_ros.solver.robust.scaled_edges import ScaledEdges
 from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
 
 # No challenge begins after so many rounds of them. More would try weaker challengers too, and take
-# longer. A small graph's rounds are cheap, so it gets CHALLENGE_WORK over its edges in addition.
+# longer. Nor does one begin after MOST_ROUNDS in all: what is then unsettled is left to doubts.py.
+# A small graph's rounds are cheap, so it gets CHALLENGE_WORK over its edges in addition.
 CHALLENGE_ROUNDS = 4
 CHALLENGE_WORK = 6000
 MOST_OUSTINGS = 2  # Rounds in which a challenger's opponents go, before it gives up.

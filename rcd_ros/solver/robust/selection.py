@@ -103,12 +103,13 @@ def select(snapshot: Snapshot, scale: float | None, translations: bool = True) -
         return Selection(np.ones(len(snapshot.weights), bool), spanning_tree(snapshot.graph), scale)
     edges = candidates.edges
     finding = yield from _grow_or_prune(snapshot, candidates)
+    warnings = tuple(doubts(edges, finding, snapshot.ids))  # They speak of whole runs.
     verdict = yield from without_strays(edges, finding.verdict)
     return Selection(
         kept=verdict.kept,
         rotations=regauge(snapshot.graph, verdict.rotations),
         scale=scale or _fitted_scale(verdict),
-        warnings=tuple(doubts(edges, finding, snapshot.ids)),
+        warnings=warnings,
         loop_test=LoopTest(edges.units, verdict.model, candidates.odometry.jump_limit),
     )
 

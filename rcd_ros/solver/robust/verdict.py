@@ -5,13 +5,14 @@ would sum each run's evidence, given the runs before it in some order. Here each
 the mean of its evidence when it comes first, against the odometry, and when it comes last, against
 all other kept edges. That is exact where runs bear on each other in pairs, and takes no solve:
 
-    score(K) = sum_{r in K} (first(r) + min(last(r), SURE + unexplained(r) first(r))) / 2
+    score(K) = sum_{r in K} (first(r) + min(last(r), SURE + unexplained(r) max(first(r), 0))) / 2
              + sum_{r in K} support(r)
              + sum_classes log Beta(1 + kept runs, 1 + rejected runs)
 
 False closures agree with each other too, as two flipped sightings of a tag do. So what other
 closures say for a run counts up to SURE only. `unexplained` is the share of the odometry's
 variance that they leave in its loop. Between trips the odometry says nothing: `first` is zero.
+It is by the model of the first round, and `last` is by the model that the rounds have settled on.
 
 `support` prefers a run to a lone closure. It is `RUN_SIZE_EXPONENT log size` within a trip. Between
 trips there is little else to go by, and it is `VOTE size`. The last sum is the prior of keeping so
