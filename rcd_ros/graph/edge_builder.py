@@ -92,6 +92,15 @@ def _normalise(rows: Array, norms: Array, faults: Array) -> None:
                 row[column] /= norm
 
 
+@kernel
+def _fill_missing_weights(values: Array, default: float) -> None:
+    """Put `default` in place of NO_WEIGHT in both weight columns of the edges' `values`."""
+    for k in range(len(values)):
+        for column in (WEIGHT_COLUMN, TRANSLATION_WEIGHT_COLUMN):
+            if values[k, column] == NO_WEIGHT:
+                values[k, column] = default
+
+
 def normalise_poses(rows: Array) -> dict[int, str]:
     """Normalise the quaternions of (n, 7) poses in place. Says which rows are no pose, and why."""
     # Python's `hypot` takes four values and does not overflow. State files depend on its last bit.
@@ -204,12 +213,11 @@ class EdgeBuilder:
 
     def _apply_settings(self, values: Array, remarks: Array) -> None:
         """Give unit weights, or the default one where the noise gave none."""
-        weights = values[:, _BOTH_WEIGHT_COLUMNS]
         if self.settings.weights == "unit":
-            weights[:] = 1.0
+            values[:, _BOTH_WEIGHT_COLUMNS] = 1.0
             remarks[:] = NO_REMARK
         else:
-            weights[weights == NO_WEIGHT] = 1.0 / self.settings.default_sigma**2
+            _fill_missing_weights(values, 1.0 / self.settings.default_sigma**2)
 
     def _warnings(self, remark: int, kind: str) -> list[str]:
         texts = {

@@ -206,9 +206,15 @@ class PoseEngine(Engine):
         store = self._store
         if len(numbers) > store.next_age - first_age:
             return False
-        younger_ends = map(max, store.index.age[store.ends_of(numbers)].tolist())
-        new_nodes = {age for age in younger_ends if age >= first_age}
-        return len(new_nodes) == len(numbers)
+        ends, row_of, age = store.links.ends, store.index.row, store.index.age
+        new_nodes = set()
+        for number in numbers.tolist():  # Most changes have one edge, too few for numpy to pay.
+            half = 2 * row_of.item(number)
+            younger_age = max(age.item(ends.item(half)), age.item(ends.item(half + 1)))
+            if younger_age < first_age or younger_age in new_nodes:
+                return False
+            new_nodes.add(younger_age)
+        return True
 
     def _remove(self, delta: Delta) -> None:
         for number in delta.removed.tolist():
