@@ -265,3 +265,16 @@ def test_bad_scale_is_refused(scale):
 )
 def test_clean_graphs_raise_no_suspicion(data, name):
     assert len(solve(*arrays_of(data / f"{name}.g2o")).suspects) == 0
+
+
+def test_a_late_review_decides_the_held_closures_that_it_has_seen():
+    graph, averager = drive(600, false_fraction=0.5), Averager(robust=True)
+    edges = list(zip(graph.pairs.tolist(), graph.quaternions_xyzw, strict=True))
+    for pair, quaternion in edges:
+        averager.add_edge(*pair, quaternion)
+    job = averager.certification()
+    job.run()
+    late = averager.add_edge(10, 500, about_z(120))
+    averager.merge(job)
+    averager.update(None)
+    assert averager.solution().rejected.tolist() == [*np.flatnonzero(graph.false), late]
