@@ -19,7 +19,7 @@ from rcd_ros.runtime.slices import Sliced
 from rcd_ros.solver.robust.consensus import relocate
 from rcd_ros.solver.robust.model import CLOSURE_ROTATION, LEAST_ROTATION_ERROR, SURE
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
-from rcd_ros.solver.robust.verdict import Score, Verdict, judge, residual_angles
+from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
 
 MOST_ROUNDS = 30  # It bounds the time of rounds that do not settle.
 ADDING_SHARE = 0.8  # Of the rounds. The last only drop, to end without a run that was found false.
@@ -42,7 +42,6 @@ class Rounds:
         # The nodes that have no odometry, and whose edges all measure a rotation.
         holding = first.runs.trusted | ~edges.has_rotation
         self._movable = np.flatnonzero(edges.graph.node_sums(holding) == 0)
-        self.score = Score(first)
         self.count = 1
 
     def settle(

@@ -22,7 +22,7 @@ from rcd_ros.solver.robust.model import SURE, Model
 from rcd_ros.solver.robust.rounds import EXTREME_SHARE, MOST_ROUNDS, WINDING_ANGLE, Rounds
 from rcd_ros.solver.robust.runs import Runs
 from rcd_ros.solver.robust.scaled_edges import ScaledEdges
-from rcd_ros.solver.robust.verdict import Verdict, judge, residual_angles
+from rcd_ros.solver.robust.verdict import Score, Verdict, judge, residual_angles
 
 # No challenge begins after so many rounds of them. More would try weaker challengers too, and take
 # longer. Nor does one begin after MOST_ROUNDS in all: what is then unsettled is left to doubts.py.
@@ -46,7 +46,7 @@ def search(edges: ScaledEdges, runs: Runs, prior: Model) -> Sliced[Finding]:
     """Search from the odometry and the initial runs."""
     first = yield from _first_verdict(edges, runs, prior)
     rounds = Rounds(edges, first)
-    score = rounds.score
+    score = Score(first)
     best = yield from rounds.settle(first)
 
     model = best.model  # It stays as it is from here on, so that all scores compare.
